@@ -1,0 +1,1 @@
+"""A self-tuning request scheduler for Python services."""

@@ -1,0 +1,1 @@
+"""Ways in and out: web servers, the proxy, metrics and logs."""

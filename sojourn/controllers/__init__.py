@@ -1,0 +1,1 @@
+"""Turns recent traffic into plans."""

@@ -1,0 +1,1 @@
+"""What sojourn learns from traffic: sizes, rates, moments and the recent window."""

@@ -1,0 +1,1 @@
+"""The request path: jobs, plans, queues and the scheduler that joins them."""
