@@ -1,0 +1,60 @@
+"""What every format produces, and the HTTP rules that they share."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+Entry = tuple[float, float, str | None, float, bool, str | None, float]
+"""One request: timestamp, service, key, size hint or NaN, failed, flow, logged wait.
+
+A plain tuple, because one is made for each of millions of lines.
+"""
+
+Numbered = Iterator[tuple[int, str]]
+
+
+class Skip(Exception):
+    """A line holds no request that can be replayed. The message is the reason."""
+
+
+@dataclass(frozen=True)
+class Format:
+    """How to read one file."""
+
+    name: str
+    parse: Callable[[str], Entry | None]
+    """Returns None for a line that is not data, such as a header; raises Skip for a bad one."""
+    stamps_end: bool = False
+    """The timestamp marks the end of the request, not its arrival."""
+    logs_waits: bool = False
+    exact: bool = False
+    """Times may be written or generated, so equal ones can be a real burst."""
+    records: Callable[[Numbered], Numbered] = iter
+    """Turns lines into records, where they differ."""
+
+
+def request_key(request: str) -> str:
+    """The key of a request line such as `GET /a?b HTTP/1.1`."""
+    method, _, target = request.partition(" ")
+    before, found, _ = target.rpartition(" HTTP/")
+    return make_key(method, before if found else target)
+
+
+def make_key(method: str, target: str) -> str:
+    if not target.startswith("/"):
+        _, absolute, rest = target.partition("://")
+        if absolute:
+            target = "/" + rest.partition("/")[2]
+        elif target in ("", "-") or not method.isalpha():
+            raise Skip("the client sent no valid HTTP request")
+    return f"{method} {target}"
+
+
+def has_failed(status: int) -> bool:
+    """Servers log 0 or -1 when no response was sent."""
+    if status == 101:
+        raise Skip("an upgraded connection (status 101), whose duration is not that of a request")
+    return not 100 <= status < 400
+
+
+def without_port(address: str) -> str:
+    return address.rpartition(":")[0].strip("[]") or address

@@ -1,0 +1,76 @@
+"""A column of strings that takes four bytes a row, plus the text of each distinct one."""
+
+import zlib
+from array import array
+from collections.abc import Iterator, Sequence
+from typing import overload
+
+import numpy as np
+from numpy.typing import NDArray
+
+INTERNED = 100_000
+"""This many distinct labels are kept as objects. The rest, such as URLs that hold a request ID,
+are packed as bytes: an object and its dictionary entry would take several times the room."""
+
+_CHUNK = 65_536
+
+
+class Dictionary:
+    """Gives each label a code. Code 0 is no label."""
+
+    def __init__(self) -> None:
+        self._codes: dict[str | None, int] = {None: 0, "": 0}
+        self._interned: list[str | None] = [None]
+        self._packed = bytearray()
+        self._offsets = array("Q", [0])
+
+    def __len__(self) -> int:
+        return len(self._interned) + len(self._offsets) - 1
+
+    def code(self, label: str | None) -> int:
+        code = self._codes.get(label)
+        if code is not None:
+            return code
+        assert label is not None
+        code = len(self)
+        if code < INTERNED:
+            self._codes[label] = code
+            self._interned.append(label)
+        else:
+            self._packed += label.encode(errors="surrogatepass")
+            self._offsets.append(len(self._packed))
+        return code
+
+    def label(self, code: int) -> str | None:
+        index = code - len(self._interned)
+        if index < 0:
+            return self._interned[code]
+        start, end = self._offsets[index], self._offsets[index + 1]
+        return self._packed[start:end].decode(errors="surrogatepass")
+
+    def checksums(self) -> NDArray[np.uint32]:
+        """For each code, a number that depends on the label and not on when it was first seen."""
+        texts = ((self.label(code) or "").encode(errors="replace") for code in range(len(self)))
+        return np.fromiter(map(zlib.crc32, texts), np.uint32, len(self))
+
+
+class Labels(Sequence[str | None]):
+    def __init__(self, dictionary: Dictionary, codes: NDArray[np.uint32]) -> None:
+        self._dictionary = dictionary
+        self._codes = codes
+
+    def __len__(self) -> int:
+        return len(self._codes)
+
+    @overload
+    def __getitem__(self, index: int) -> str | None: ...
+    @overload
+    def __getitem__(self, index: slice) -> "Labels": ...
+    def __getitem__(self, index: int | slice) -> "str | Labels | None":
+        if isinstance(index, slice):
+            return Labels(self._dictionary, self._codes[index])
+        return self._dictionary.label(self._codes.item(index))
+
+    def __iter__(self) -> Iterator[str | None]:
+        for start in range(0, len(self), _CHUNK):
+            yield from map(self._dictionary.label, self._codes[start : start + _CHUNK].tolist())
