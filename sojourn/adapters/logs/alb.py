@@ -27,7 +27,7 @@ def recognises(line: str) -> bool:
 
 
 def configure(sample: list[str], chosen: Fields) -> Format:
-    return Format("AWS ALB", _parse)
+    return Format("AWS ALB", _parse, exact=True)
 
 
 def _parse(line: str) -> Entry:

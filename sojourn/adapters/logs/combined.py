@@ -16,7 +16,7 @@ from sojourn.errors import InputError
 
 _TEXT = r'(?:[^"\\]++|\\.)*+'
 _LINE = re.compile(
-    r"(?<!\S)(\S++) \S++ [^\[]{1,256}? \[(\d\d/\w{3}/\d{4}:[^\]]{8,24})\] "
+    r"(?<!\S)([^\s-]\S*+) \S++ [^\[]{1,256}? \[(\d\d/\w{3}/\d{4}:[^\]]{8,24})\] "
     rf'"({_TEXT})" (\d{{1,3}}|-) (?:\d++|-)(?: "{_TEXT}" "{_TEXT}")?(.*)'
 )
 # The common format lets a user name hold spaces, which would let a syslog prefix pass for one.

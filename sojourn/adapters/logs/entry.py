@@ -27,7 +27,7 @@ class Format:
     """The timestamp marks the end of the request, not its arrival."""
     logs_waits: bool = False
     exact: bool = False
-    """Times may be written or generated, so equal ones can be a real burst."""
+    """The format can write fractions of a second, so equal times may be a real burst."""
     records: Callable[[Numbered], Numbered] = iter
     """Turns lines into records, where they differ."""
 

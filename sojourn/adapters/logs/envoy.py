@@ -24,7 +24,7 @@ def recognises(line: str) -> bool:
 
 
 def configure(sample: list[str], chosen: Fields) -> Format:
-    return Format("Envoy", _parse)
+    return Format("Envoy", _parse, exact=True)
 
 
 def _parse(line: str) -> Entry:

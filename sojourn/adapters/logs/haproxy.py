@@ -34,7 +34,7 @@ def configure(sample: list[str], chosen: Fields) -> Format:
             "this HAProxy log has no HTTP timers and requests; "
             "set `mode http` and `option httplog` in the frontend"
         )
-    return Format("HAProxy", _parse, logs_waits=True)
+    return Format("HAProxy", _parse, logs_waits=True, exact=True)
 
 
 def _parse(line: str) -> Entry:

@@ -68,7 +68,7 @@ def configure(sample: list[str], chosen: Fields) -> Format:
     records = [_flatten(_load(line, _AS_TEXT)) for line in sample if recognises(line)]
     names = dict.fromkeys(name for record in records for name in record).keys()
     if "sojourn" in names and not chosen:
-        return Format("sojourn", lambda line: sidecar.read(_load(line, _TYPED)), logs_waits=True)
+        return Format("sojourn", _parse_sidecar, logs_waits=True, exact=True)
     known = ((name, layout) for marks, name, layout in _KNOWN if marks <= names)
     name, layout = next(known, ("JSON", _UNKNOWN))
     fields = resolve(layout, names, chosen, nginx.ADVICE)
@@ -80,7 +80,12 @@ def configure(sample: list[str], chosen: Fields) -> Format:
     def parse(line: str) -> Entry:
         return reader.read(_flatten(_load(line, _AS_TEXT), wanted))
 
-    return Format(name, parse, stamps_end=reader.stamps_end, exact=layout is TRACE)
+    exact = layout not in (nginx.LAYOUT, _UNKNOWN)
+    return Format(name, parse, stamps_end=reader.stamps_end, exact=exact)
+
+
+def _parse_sidecar(line: str) -> Entry:
+    return sidecar.read(_load(line, _TYPED))
 
 
 def _load(line: str, decoder: json.JSONDecoder) -> dict[str, Any]:

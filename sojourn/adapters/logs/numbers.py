@@ -1,20 +1,23 @@
 """Numbers and durations, as programs and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
 from sojourn.adapters.logs.entry import Skip
 
-PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9}
+PER_SECOND = {"s": 1.0, "ms": 1e3, "us": 1e6, "ns": 1e9, "min": 1 / 60, "days": 1 / 86400}
 
 _SPELLINGS = {
     **dict.fromkeys(("s", "sec", "secs", "second", "seconds"), "s"),
     **dict.fromkeys(("ms", "msec", "millis", "millisecond", "milliseconds"), "ms"),
     **dict.fromkeys(("us", "µs", "μs", "usec", "micros", "microsec", "microseconds"), "us"),
     **dict.fromkeys(("ns", "nsec", "nanos", "nanoseconds"), "ns"),
+    **dict.fromkeys(("min", "minutes"), "min"),
+    **dict.fromkeys(("day", "days"), "days"),
 }
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_SPACING = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'’](?=\d{3})")
+_SPACING = re.compile(r"(?<=\d)[ '’](?=\d{3})")
 _WITH_UNIT = re.compile(r"(?:(\d+)h)?(?:(\d+)m(?=\d))?([\d.,]++) ?([^\W\d]+)")
 _CLOCK = re.compile(r"(?:(\d+):)?(\d\d?):(\d\d(?:[.,]\d+)?)")
 
@@ -30,7 +33,8 @@ def number(text: str, decimal: str = ".") -> float:
             return float(text)
         except ValueError:
             pass
-    text = _SPACING.sub("", text.strip().lstrip("'").replace("−", "-"))
+    text = unicodedata.normalize("NFKC", text).strip().lstrip("'").replace("−", "-")
+    text = _SPACING.sub("", text)
     mark = _decimal_mark(text) or decimal
     grouping = "," if mark == "." else "."
     whole, _, fraction = text.partition(mark)

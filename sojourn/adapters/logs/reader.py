@@ -38,6 +38,8 @@ FORMATS: tuple[_Detector, ...] = (haproxy, envoy, alb, ltsv, combined, jsonlines
 _WITH_NAMED_FIELDS = (ltsv, jsonlines)
 _SAMPLE = 1000
 _SHOWN = 200
+# A spreadsheet's errors, such as #DIV/0! and ####, start like comments and are not.
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]|N/A|#+[,;\t])")
 
 
 @dataclass(frozen=True)
@@ -124,7 +126,7 @@ class _Reading:
         self._formats[format.name] = None
 
     def _skip(self, name: str, number: int, reason: str, line: str) -> None:
-        if line.startswith("#"):
+        if _COMMENT.match(line):
             return
         self._skipped += 1
         if self._first_skipped is None:

@@ -59,6 +59,8 @@ class Stamps:
             value = number(text, self._decimal)
         except ValueError:
             return self._elapsed(text)
+        if self._unit == "days":  # a spreadsheet's date, which it keeps to the millisecond
+            return round(value * 86400, 3)
         if self._unit:
             return value / PER_SECOND[self._unit]
         # 1e11 seconds is the year 5138, so such a number counts ms, µs or ns since 1970.

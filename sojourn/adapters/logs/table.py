@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import islice
 
 from sojourn.adapters.logs.entry import Entry, Format, Numbered, Skip
-from sojourn.adapters.logs.fields import TRACE, Fields, Record, RecordReader, resolve
+from sojourn.adapters.logs.fields import TRACE, Field, Fields, Record, RecordReader, resolve
 from sojourn.adapters.logs.numbers import decimal_marks, unit_named
 from sojourn.errors import InputError
 
@@ -16,6 +16,7 @@ _TITLE_LINES = 50
 _LINES_IN_A_CELL = 20
 _ADVICE = "A trace has the columns `arrival` and `service`, in seconds."
 _BRACKETED = re.compile(r"(.+?) *[(\[](.*)[)\]]")
+_DAY_NUMBER = re.compile(r"[45]\d{4}([.,]\d+)?")
 _NUMERIC = re.compile(r"[-+]?[\d.,]+")
 
 
@@ -83,9 +84,12 @@ def _role_and_unit(heading: str) -> tuple[str, str | None]:
 
 
 def _configure(header: _Header, title: list[str], rows: list[str], chosen: Fields) -> Format:
+    not_data = {*title, header.line}
+    if rows and (units := _units_row(rows[0], header)):
+        header = replace(header, units=header.units | units)
+        not_data.add(rows[0])
     fields = _with_units(resolve(TRACE, header.names, chosen, _ADVICE), header)
     width, delimiter = len(header.names), header.delimiter
-    not_data = {*title, header.line}
 
     def record(line: str) -> Record | None:
         cells = _split(line, delimiter)
@@ -104,6 +108,7 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
             sample.append(record(row) or {})
         except Skip:
             continue
+    _refuse_day_numbers(sample, fields.get("arrival") or fields["end"])
     reader = RecordReader(fields, sample, _decimal(sample, fields, delimiter))
 
     def parse(line: str) -> Entry | None:
@@ -117,6 +122,28 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
         exact=True,
         records=lambda lines: _join_quoted(lines, header),
     )
+
+
+def _units_row(line: str, header: _Header) -> dict[str, str]:
+    """The units in a second row of headings, such as `s,ms,`."""
+    if any(map(str.isdigit, line)) or not _width(line, header):
+        return {}
+    cells = (cell.strip("()[]") for cell in _split(line, header.delimiter))
+    pairs = zip(header.names, cells, strict=False)
+    return {name: cell for name, cell in pairs if unit_named(cell)}
+
+
+def _refuse_day_numbers(sample: list[Record], time: Field) -> None:
+    """A spreadsheet's dates, shown as numbers, count days and would pass for seconds."""
+    cells = [text for record in sample if (text := record.get(time.name))]
+    if time.unit or not cells or not all(map(_DAY_NUMBER.fullmatch, cells)):
+        return
+    days = [int(text[:5]) for text in cells]
+    if max(days) - min(days) < 32 and max(map(len, cells)) >= len("46012.50001"):
+        raise InputError(
+            f"{cells[0]} could be seconds, or a spreadsheet's date, which counts days; "
+            f"head the column '{time.name} (s)' or '{time.name} (days)'"
+        )
 
 
 def _with_units(fields: Fields, header: _Header) -> Fields:
