@@ -1,0 +1,30 @@
+"""What every HTTP adapter does alike."""
+
+from math import ceil
+
+from sojourn.errors import Overloaded
+
+_LONGEST_RETRY = 3600
+
+
+def is_failure(status: int) -> bool:
+    """An error is often quick, so its duration says nothing of what the route costs."""
+    return status >= 400
+
+
+def size_hint(content_length: str | bytes | None) -> float | None:
+    """A request's declared length, if it is a sensible one."""
+    if not content_length or len(content_length) > 18:
+        return None
+    return float(content_length) if content_length.isascii() and content_length.isdigit() else None
+
+
+def refusal(error: Overloaded) -> tuple[list[tuple[str, str]], bytes]:
+    """The headers and body of a 503."""
+    body = f"Service overloaded ({error.reason}). Try again shortly.\n".encode()
+    headers = [
+        ("content-type", "text/plain; charset=utf-8"),
+        ("content-length", str(len(body))),
+        ("retry-after", str(min(max(ceil(error.retry_after), 1), _LONGEST_RETRY))),
+    ]
+    return headers, body

@@ -1,0 +1,137 @@
+"""Every setting, with its default and its checks."""
+
+import difflib
+from collections.abc import Callable, Iterable
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import Field, ImportString, field_validator, model_validator
+
+from sojourn.config.fields import (
+    Count,
+    Mistake,
+    Name,
+    Number,
+    Positive,
+    PositiveCount,
+    PositiveSeconds,
+    Seconds,
+    Section,
+    Texts,
+)
+from sojourn.config.proxy import ProxyConfig
+from sojourn.runtime.queues import DISCIPLINES
+
+POLICIES = ("auto", *DISCIPLINES)
+MAX_CLASSES = 1024
+
+
+def suggest(word: str, choices: Iterable[str]) -> str:
+    """The likely fix for a word that is not among `choices`."""
+    choices = list(choices)
+    if close := difflib.get_close_matches(word.lower(), choices, n=1):
+        return f"did you mean {close[0]!r}?"
+    return "choose from " + ", ".join(choices[:40]) if choices else "none is defined"
+
+
+class ClassConfig(Section):
+    match: Texts = ()
+    slope: Positive | None = None
+    timeout: Seconds | None = None
+    bypass: bool = False
+
+
+class TargetConfig(Section):
+    weight: Number = 1.0
+    mean_power: Annotated[Positive, Field(le=8)] = 1.0
+    sd_power: Annotated[Positive, Field(le=8)] = 1.0
+    max_sd: PositiveSeconds | None = None
+    waits: dict[str, PositiveSeconds] = {}
+    wait_ratios: dict[str, Positive] = {}
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        stated = [key for key in ("max_sd", "waits", "wait_ratios") if getattr(self, key)]
+        stated += [key for key in ("weight", "mean_power", "sd_power") if getattr(self, key) != 1][
+            :1
+        ]
+        if len(stated) > 1:
+            raise Mistake((stated[1],), f"cannot be combined with {stated[0]}; keep one of them")
+        if len(self.wait_ratios) == 1:
+            raise Mistake(("wait_ratios",), "a ratio needs at least two classes")
+        return self
+
+
+class ControllerConfig(Section):
+    interval: PositiveSeconds = 1.0
+    window: Annotated[PositiveCount, Field(ge=256, le=262_144)] = 4096
+    margin: Annotated[Number, Field(lt=1)] = 0.005
+    size_classes: Annotated[PositiveCount, Field(le=32)] = 8
+    half_life: PositiveSeconds = 60.0
+
+
+class Config(Section):
+    version: Literal[1] = 1
+    slots: PositiveCount
+    policy: Name = "auto"
+    max_queue: Count = 10_000
+    timeout: Seconds | None = None
+    classes: Annotated[dict[str, ClassConfig], Field(max_length=MAX_CLASSES)] = {}
+
+    thresholds: Annotated[tuple[PositiveSeconds, ...], Field(max_length=MAX_CLASSES)] = ()
+    slopes: tuple[Positive, ...] = ()
+    levels: Annotated[tuple[PositiveSeconds, ...], Field(max_length=MAX_CLASSES)] = ()
+    weights: tuple[Positive, ...] = ()
+    parameter: Annotated[Number, Field(le=1)] = 0.5
+    exponents: tuple[Number, Number] = (1.0, 1.0)
+    rank: ImportString[Callable[[float, float], Any]] | None = None
+    seed: Count = 0
+
+    target: TargetConfig = Field(default_factory=TargetConfig)
+    controller: ControllerConfig = Field(default_factory=ControllerConfig)
+    proxy: ProxyConfig = Field(default_factory=ProxyConfig)
+
+    @field_validator("policy")
+    @classmethod
+    def _known_policy(cls, policy: str) -> str:
+        if policy not in POLICIES:
+            raise ValueError(f"there is no policy {policy!r}; {suggest(policy, POLICIES)}")
+        return policy
+
+    @field_validator("thresholds", "levels")
+    @classmethod
+    def _ascending(cls, cuts: tuple[float, ...]) -> tuple[float, ...]:
+        if any(low >= high for low, high in pairwise(cuts)):
+            raise ValueError("should be in ascending order, with no repeats")
+        return cuts
+
+    @field_validator("classes", mode="before")
+    @classmethod
+    def _bare_names(cls, classes: Any) -> Any:
+        if isinstance(classes, dict):
+            return {name: {} if value is None else value for name, value in classes.items()}
+        return classes
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        for cuts, values in (("thresholds", "slopes"), ("levels", "weights")):
+            needed, given = len(getattr(self, cuts)) + 1, len(getattr(self, values))
+            if given and given != needed:
+                raise Mistake(
+                    (values,),
+                    f"{given} {values} need {given - 1} {cuts} between them, not {needed - 1}",
+                )
+        for name in self.classes:
+            if not 0 < len(name) <= 64 or name.startswith("size-"):
+                raise Mistake(
+                    ("classes", name),
+                    "a name has 1 to 64 characters, and 'size-' starts only learned classes",
+                )
+        for kind in ("waits", "wait_ratios"):
+            for name in getattr(self.target, kind):
+                if name not in self.classes:
+                    raise Mistake(
+                        ("target", kind, name),
+                        f"is not under classes; {suggest(name, self.classes)}",
+                    )
+        return self

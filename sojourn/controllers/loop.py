@@ -1,0 +1,99 @@
+"""Decides when to re-solve, and keeps the record of decisions."""
+
+import logging
+from collections import Counter, deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from math import inf
+
+from sojourn.controllers.decision import Action, Decision
+from sojourn.controllers.objective import Target
+from sojourn.controllers.solver import Solver
+from sojourn.estimators.snapshot import Snapshot
+from sojourn.runtime.plan import Plan
+
+log = logging.getLogger("sojourn")
+
+FIRST_SOLVE = 64
+"""Jobs that must finish before there is anything to judge a plan on."""
+_KEPT_DECISIONS = 200
+
+
+class Controller:
+    """Has no task or timer: it is polled as jobs end, which is the only time a plan matters.
+
+    So an idle service costs nothing, and replay drives it exactly as live traffic does.
+    """
+
+    def __init__(self, target: Target, solver: Solver, interval: float, window: int) -> None:
+        self.target = target
+        self.interval = interval
+        self.window = window
+        self.due = -inf
+        """There is no need to poll before this time."""
+        self.decisions: deque[Decision] = deque(maxlen=_KEPT_DECISIONS)
+        self.actions: Counter[Action] = Counter()
+        self.on_decision: Callable[[Decision], None] | None = None
+        self._solver = solver
+        self._pending: Future[Decision] | None = None
+        self._next_count = FIRST_SOLVE
+        self._steady = 0
+        self._failures = 0
+
+    def poll(
+        self, now: float, served: int, plan: Plan, snapshot: Callable[[float], Snapshot]
+    ) -> Plan:
+        """Return the plan to go on with. `served` counts the jobs that have left a slot."""
+        try:
+            if self._pending is None and served >= self._next_count:
+                self._pending = self._solver.submit(snapshot(now), self.target)
+                self._pending.add_done_callback(self._answered)
+            if self._pending is None:
+                return plan
+            self.due = inf  # before the check, so that an answer arriving now is not missed
+            if not self._pending.done():
+                return plan
+            decision = self._pending.result()
+            self._failures = 0
+        except Exception as error:
+            self._failures += 1
+            decision = Decision(now, "failed", f"the solver failed: {error!r}", plan)
+        self._pending = None
+        self._record(decision)
+        self._schedule(decision, now, served)
+        return decision.plan
+
+    def retarget(self, target: Target) -> None:
+        """Aim for `target`, and drop any answer to the old one."""
+        self.target = target
+        self._pending = None
+        self._next_count = FIRST_SOLVE
+        self.due = -inf
+
+    def close(self) -> None:
+        self._pending = None
+        self._solver.close()
+
+    def _answered(self, _: Future[Decision]) -> None:
+        self.due = -inf
+
+    def _schedule(self, decision: Decision, now: float, served: int) -> None:
+        """Look again once enough is new: soon after a change, and less often while none comes."""
+        self._steady = min(self._steady + 1, 16) if decision.action == "kept" else 0
+        fresh = min(served, self.window) * (1 + self._steady / 4) / 16
+        self._next_count = served + max(FIRST_SOLVE // 2, int(fresh))
+        self.due = now + self.interval * 2.0 ** min(self._failures, 6)
+
+    def _record(self, decision: Decision) -> None:
+        previous = self.decisions[-1] if self.decisions else None
+        self.decisions.append(decision)
+        self.actions[decision.action] += 1
+        if decision.action == "failed":
+            log.warning("the last good plan keeps serving, as %s", decision.reason)
+        else:
+            level = logging.DEBUG if decision.action == "kept" else logging.INFO
+            log.log(level, "%s: %s", decision.action, decision.reason)
+        if self.on_decision is not None:
+            self.on_decision(decision)
+        elif decision.unreachable and not (previous and previous.unreachable):
+            log.warning("%s", decision.unreachable)

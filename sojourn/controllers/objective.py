@@ -1,0 +1,70 @@
+"""What the controller aims for, and how it scores a replay."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+
+from sojourn.estimators.records import Floats
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Of a set of jobs, in seconds. All but `mean_wait` are of the sojourn time."""
+
+    mean_wait: float
+    mean: float
+    sd: float
+    p99: float
+
+    @classmethod
+    def of(cls, waits: Floats, service: Floats) -> Self:
+        sojourn = waits + service
+        rank = int(0.99 * (len(sojourn) - 1))
+        p99 = np.partition(sojourn, rank)[rank]
+        return cls(float(waits.mean()), float(sojourn.mean()), float(sojourn.std()), float(p99))
+
+
+@dataclass(frozen=True)
+class Target:
+    """Per-class `waits` if there are any, else the least mean under `max_sd`, else `objective`."""
+
+    weight: float = 1.0
+    mean_power: float = 1.0
+    sd_power: float = 1.0
+    max_sd: float | None = None
+    waits: Mapping[int, float] = field(default_factory=dict)
+    """Mean waits by named class: seconds, or only their ratios if `relative`."""
+    relative: bool = False
+    names: tuple[str, ...] = ("",)
+    margin: float = 0.005
+    """The share of FCFS's cost by which a plan must win."""
+    size_classes: int = 8
+
+    @property
+    def in_seconds(self) -> bool:
+        """Whether meeting it depends on the real load, so that no other load may stand in."""
+        return self.max_sd is not None or (bool(self.waits) and not self.relative)
+
+    def objective(self, mean: float, sd: float) -> float:
+        if self.max_sd is not None:
+            return mean
+        return float(np.power(mean, self.mean_power) + self.weight * np.power(sd, self.sd_power))
+
+    def score(self, summary: Summary, fcfs: Summary) -> float:
+        """Lower is better, and 1 is FCFS."""
+        cost = self.objective(summary.mean, summary.sd) / self.objective(fcfs.mean, fcfs.sd)
+        # The objective is nearly flat over a wide range of plans. Among those, prefer the
+        # shorter mean, but not at the price of a much longer tail.
+        tail = max(summary.p99 / fcfs.p99 - _FREE_TAIL, 0.0)
+        return cost + _MEAN_NUDGE * (summary.mean / fcfs.mean - 1) + _TAIL_NUDGE * tail
+
+    def excess(self, summary: Summary) -> float:
+        """By what share the sd is above its cap."""
+        return 0.0 if self.max_sd is None else max(summary.sd / self.max_sd - 1, 0.0)
+
+
+_MEAN_NUDGE = 0.1
+_TAIL_NUDGE = 0.05
+_FREE_TAIL = 1.1

@@ -1,0 +1,77 @@
+"""One round of the controller, as a pure function of a snapshot."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from sojourn.controllers import mean_variance, wait_targets
+from sojourn.controllers.decision import Decision
+from sojourn.controllers.objective import Summary, Target
+from sojourn.estimators.snapshot import Snapshot
+from sojourn.runtime.plan import Plan
+from sojourn.simulation.window import Window
+
+_QUIET_LOAD = 0.3
+_FEWEST_JOBS = 32
+# A window shows a queue when FCFS's mean wait is this share of its mean service time.
+_QUEUED = 0.25
+_STRESS_LOADS = (0.85, 0.95, 1.05, 1.3)
+
+
+def without_replay(snapshot: Snapshot, target: Target) -> Decision | None:
+    """The decision, if the service is so quiet that no plan could have made a difference."""
+    finished = snapshot.finished
+    if snapshot.load >= _QUIET_LOAD or np.any(finished["started"] > finished["arrival"]):
+        return None
+    if np.isnan(snapshot.unfinished["started"]).any():
+        return None
+    summary = Summary.of(np.zeros(len(finished)), finished["service"])
+    reason = f"nothing has waited, at load {snapshot.load:.2f}"
+    decision = Decision(snapshot.now, "kept", reason, snapshot.plan)
+    if target.excess(summary):
+        decision = replace(decision, unreachable=mean_variance.sd_unreachable(target, summary))
+    return _with_figures(decision, target, summary, summary)
+
+
+def solve(snapshot: Snapshot, target: Target) -> Decision:
+    window = Window.of(snapshot)
+    if len(window) < _FEWEST_JOBS or window.service.sum() <= 0:
+        return Decision(snapshot.now, "kept", "too little work to judge a plan on", snapshot.plan)
+    fcfs = Plan("ltfs", class_slopes=(1.0,) * len(snapshot.plan.class_slopes))
+    trial = window if target.in_seconds else _with_a_queue(window, fcfs)
+    choose = wait_targets.choose if target.waits else mean_variance.choose
+    decision = choose(trial, snapshot, target)
+    if trial is not window:
+        note = f" (little queueing at load {window.load:.2f}, so judged at {trial.load:.2f})"
+        decision = replace(decision, reason=decision.reason + note)
+    elif snapshot.load > 1:
+        note = f" (load is {snapshot.load:.2f}: no order can keep waits from growing)"
+        decision = replace(decision, reason=decision.reason + note)
+    before, after = (
+        Summary.of(window.waits(plan), window.service) for plan in (fcfs, decision.plan)
+    )
+    return _with_figures(decision, target, before, after)
+
+
+def _with_a_queue(window: Window, fcfs: Plan) -> Window:
+    """The window, sped up until it queues.
+
+    A plan matters only in a burst, and must be in place before the burst comes.
+    """
+    trial = window
+    for load in _STRESS_LOADS:
+        if trial.waits(fcfs).mean() >= _QUEUED * window.service.mean():
+            break
+        if load > window.load:
+            trial = window.at_load(load)
+    return trial
+
+
+def _with_figures(decision: Decision, target: Target, fcfs: Summary, planned: Summary) -> Decision:
+    return replace(
+        decision,
+        fcfs=fcfs,
+        planned=planned,
+        objective=target.objective(planned.mean, planned.sd),
+        fcfs_objective=target.objective(fcfs.mean, fcfs.sd),
+    )

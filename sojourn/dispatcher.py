@@ -1,0 +1,143 @@
+"""The dispatcher that users import."""
+
+import asyncio
+import contextlib
+import contextvars
+import functools
+import inspect
+import os
+import time
+from collections.abc import Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Self, TypeVar, overload
+
+from sojourn.config import Config, load_config
+from sojourn.controllers.solver import ProcessSolver
+from sojourn.engine import Engine, Stats
+from sojourn.runtime.slot import Host, Slot
+
+T = TypeVar("T")
+
+
+class Dispatcher:
+    """Limits concurrency like a semaphore, and chooses who goes next.
+
+    `options` are the other keys of the config file, such as `max_queue`, `timeout`, `classes`
+    and `target`. A wrong one raises ConfigError. Use it from one event loop at a time.
+    """
+
+    def __init__(self, slots: int, policy: str = "auto", **options: Any) -> None:
+        self._start(load_config(slots=slots, policy=policy, **options))
+
+    @classmethod
+    def from_config(cls, config: str | os.PathLike[str] | Config, /, **overrides: Any) -> Self:
+        """Build one from a YAML file. `overrides` outrank the file's keys."""
+        if not isinstance(config, Config):
+            config = load_config(config, **overrides)
+        elif overrides:
+            raise TypeError("overrides go with a file, not with a loaded config")
+        dispatcher = cls.__new__(cls)
+        dispatcher._start(config)
+        return dispatcher
+
+    def _start(self, config: Config) -> None:
+        # The adapters of this package drive the engine directly, on the host's clock.
+        self._engine = Engine(config, ProcessSolver())
+        self._host = Host(self._engine, time.monotonic)
+        self._threads: ThreadPoolExecutor | None = None
+        self._drained: asyncio.Event | None = None
+
+    @property
+    def slots(self) -> int:
+        """The limit. Raising it starts waiting jobs; lowering it takes hold as jobs end."""
+        return self._engine.scheduler.slots
+
+    @slots.setter
+    def slots(self, slots: int) -> None:
+        self._engine.resize(load_config(slots=slots).slots, self._host.clock())
+
+    def slot(
+        self,
+        key: str | None = None,
+        size: float | None = None,
+        timeout: float | None = None,
+        *,
+        cls: str | None = None,
+        flow: str | None = None,
+    ) -> Slot:
+        """Hold a slot for an `async with` block. Entering it raises Overloaded on a refusal.
+
+        `key` says what the work is, such as "GET /report", and `size` is a hint in any unit: its
+        cost is learned from both. `timeout` bounds the wait, not the work. `cls` names one of the
+        configured classes, and `flow` the client or tenant.
+        """
+        named = 0 if cls is None else self._engine.class_index(cls)
+        return Slot.make(self._host, key, size, timeout, named, flow)
+
+    @overload
+    async def submit(
+        self, function: Callable[..., Awaitable[T]], /, *args: Any, **kwargs: Any
+    ) -> T: ...
+    @overload
+    async def submit(self, function: Callable[..., T], /, *args: Any, **kwargs: Any) -> T: ...
+    async def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
+        """Call `function` in a slot and return its result. A plain function runs in a thread.
+
+        `key`, `size`, `timeout`, `cls` and `flow` are as for `slot`, and the key defaults to the
+        function's name. Other arguments go to the function.
+        """
+        if not callable(function):
+            raise TypeError("submit takes a function and its arguments: submit(f, x), not f(x)")
+        options = {name: kwargs.pop(name) for name in _SLOT_OPTIONS if name in kwargs}
+        if options.get("key") is None:
+            options["key"] = name_of(function)
+        call = functools.partial(function, *args, **kwargs)
+        async with self.slot(**options):
+            if inspect.iscoroutinefunction(function):
+                return await call()
+            result = await self._in_thread(call)
+            return await result if inspect.isawaitable(result) else result
+
+    async def _in_thread(self, call: Callable[[], Any]) -> Any:
+        if self._threads is None:
+            # The slots bound it. The loop's own small pool would be a hidden FIFO queue.
+            self._threads = ThreadPoolExecutor(1 << 20, thread_name_prefix="sojourn")
+        loop = asyncio.get_running_loop()
+        result = loop.run_in_executor(self._threads, contextvars.copy_context().run, call)
+        try:
+            return await asyncio.shield(result)
+        except asyncio.CancelledError:
+            # A thread cannot be stopped, so it keeps its slot until it is done.
+            while not result.done():
+                with contextlib.suppress(asyncio.CancelledError):
+                    await asyncio.wait([result])
+            raise
+
+    def stats(self) -> Stats:
+        """The queue, the estimates, the plan and the controller's recent decisions."""
+        return self._engine.stats(self._host.clock())
+
+    async def aclose(self) -> None:
+        """Refuse new jobs, and wait for those that are running or queued."""
+        self._engine.close()
+        if not self._engine.scheduler.idle:
+            self._drained = self._drained or asyncio.Event()
+            self._engine.on_idle = self._drained.set
+            await self._drained.wait()
+        if self._threads is not None:
+            self._threads.shutdown(wait=False)
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *exc_info: object) -> None:
+        await self.aclose()
+
+
+_SLOT_OPTIONS = ("key", "size", "timeout", "cls", "flow")
+
+
+def name_of(function: Callable[..., Any]) -> str:
+    while isinstance(function, functools.partial):
+        function = function.func
+    return str(getattr(function, "__qualname__", type(function).__qualname__))

@@ -1,0 +1,197 @@
+"""Wires the scheduler, the estimators and the controller together. It has no I/O and no clock."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import chain, islice
+from math import inf
+
+from sojourn.config import Config
+from sojourn.config.model import suggest
+from sojourn.config.plans import first_plan, target_of
+from sojourn.controllers.decision import Action, Decision
+from sojourn.controllers.loop import Controller
+from sojourn.controllers.solver import Solver
+from sojourn.errors import ConfigError
+from sojourn.estimators import records
+from sojourn.estimators.classes import ClassEstimate
+from sojourn.estimators.observer import Observer
+from sojourn.estimators.predictor import SizePredictor
+from sojourn.estimators.snapshot import Snapshot
+from sojourn.estimators.totals import ClassTotals
+from sojourn.runtime.classify import Classifier
+from sojourn.runtime.job import Job, Outcome
+from sojourn.runtime.plan import Plan
+from sojourn.runtime.scheduler import Scheduler
+
+# A snapshot is taken on the event loop, so it copies no more unfinished jobs than this.
+_SNAPSHOT_JOBS = 1024
+
+
+@dataclass(frozen=True)
+class Stats:
+    """A dispatcher at one moment."""
+
+    policy: str
+    slots: int
+    running: int
+    waiting: int
+    load: float
+    """Offered work, the refused included, as a share of the slots."""
+    plan: Plan
+    slopes: dict[str, float]
+    """By class."""
+    classes: list[ClassEstimate]
+    totals: dict[str, ClassTotals]
+    decisions: tuple[Decision, ...]
+    """The most recent, oldest first."""
+    actions: dict[Action, int]
+    """How many decisions of each kind there have been."""
+    target_waits: dict[str, float]
+    target_sd: float | None
+
+
+class Engine:
+    """Every way in drives one of these: `admit` a job, then `finish` it, both with the time."""
+
+    def __init__(self, config: Config, solver: Solver) -> None:
+        plan, tuning = first_plan(config), config.controller
+        self.names = ("", *config.classes)
+        self.scheduler = Scheduler(config.slots, plan, config.max_queue, self._ended)
+        self.predictor = SizePredictor()
+        self.observer = Observer(
+            self.names[1:], plan.thresholds, tuning.size_classes, tuning.half_life, tuning.window
+        )
+        self.controller = Controller(target_of(config), solver, tuning.interval, tuning.window)
+        self.on_idle: Callable[[], None] | None = None
+        """Called when the last job ends after `close`."""
+        self._indexes = {name: index for index, name in enumerate(self.names) if name}
+        self._served = 0
+        self._apply(config)
+
+    def class_index(self, name: str) -> int:
+        try:
+            return self._indexes[name]
+        except KeyError:
+            hint = suggest(str(name), self._indexes)
+            raise ValueError(f"{name!r} is not one of the configured classes; {hint}") from None
+
+    def admit(self, job: Job, now: float, timeout: float | None = None) -> bool:
+        """Start `job` and return True, queue it and return False, or raise Overloaded.
+
+        A queued job is woken when it starts or is refused. If its `deadline` is finite, the
+        caller must `scheduler.refuse` it at that time.
+        """
+        key, cls = job.key, job.cls
+        if not cls and key and self._classify is not None:
+            cls = job.cls = self._classify(key)
+        if cls in self._bypassing:
+            job.state = "bypassed"
+            return True
+        profile = self.predictor.profile(key or "", job.size, self.names[cls])
+        job.predicted = profile.predicted
+        job.lesson = None if now < profile.rest else profile.enrol(now)
+        job.deadline = now + (self._timeouts[cls] if timeout is None else timeout)
+        self.observer.arrived(job, now)
+        return self.scheduler.admit(job, now)
+
+    def finish(
+        self, job: Job, now: float, outcome: Outcome = "ok", work: float | None = None
+    ) -> None:
+        """End `job`, whether it runs or waits, as "ok", "failed" or "cancelled".
+
+        `work` is the part of its time on a slot to learn from, if some was spent on a slow client.
+        """
+        if job.state == "running" and job.lesson is not None:
+            seconds = job.attained + now - job.resumed if work is None else work
+            self.predictor.learn(job.lesson, seconds, complete=outcome == "ok")
+        self.scheduler.finish(job, now, outcome)
+
+    def resize(self, slots: int, now: float) -> None:
+        """Running jobs are never interrupted: a lower limit takes hold as they end."""
+        self.scheduler.slots = slots
+        self.scheduler.grant(now)
+
+    def adopt(self, plan: Plan, now: float) -> None:
+        if plan.thresholds != self.scheduler.plan.thresholds:
+            self.observer.relabel(plan.thresholds, now)
+        self.scheduler.room.replan(plan)
+
+    def reconfigure(self, config: Config, now: float) -> None:
+        """Take new settings and keep what is learned, or raise ConfigError and change nothing."""
+        if ("", *config.classes) != self.names:
+            raise ConfigError("classes: adding, removing or reordering classes needs a restart")
+        plan, target = first_plan(config), target_of(config)
+        if plan != first_plan(self.config) or config.policy != self.config.policy or target.waits != self.controller.target.waits:
+            self.adopt(plan, now)
+        self.controller.retarget(target)
+        self.controller.interval = config.controller.interval
+        self.controller.window = self.observer.window = config.controller.window
+        self.scheduler.max_queue = config.max_queue
+        self._apply(config)
+        self.resize(config.slots, now)
+
+    def close(self) -> None:
+        """Refuse new jobs. Those already admitted go on."""
+        self.scheduler.closed = True
+        self._tuning = False
+        self.controller.close()
+
+    def stats(self, now: float) -> Stats:
+        """Safe to call from any thread."""
+        scheduler, plan = self.scheduler, self.scheduler.plan
+        classes = self.observer.estimates(now)
+        slopes = dict(zip(self.names[1:], plan.class_slopes[1:], strict=True))
+        slopes.update((f"size-{index}", slope) for index, slope in enumerate(plan.slopes))
+        return Stats(
+            policy=self.config.policy,
+            slots=scheduler.slots,
+            running=len(scheduler.running),
+            waiting=scheduler.room.depth,
+            load=self._load(classes),
+            plan=plan,
+            slopes=slopes,
+            classes=classes,
+            totals=self.observer.totals(now),
+            decisions=tuple(self.controller.decisions),
+            actions=dict(self.controller.actions),
+            target_waits=self.config.target.waits,
+            target_sd=self.config.target.max_sd,
+        )
+
+    def _apply(self, config: Config) -> None:
+        self.config = config
+        classes = list(config.classes.values())
+        patterns = [(), *(cls.match for cls in classes)]
+        self._classify = Classifier(patterns) if any(patterns) else None
+        self._bypassing = {index for index, cls in enumerate(classes, 1) if cls.bypass}
+        usual = inf if config.timeout is None else config.timeout
+        self._timeouts = [usual, *(usual if c.timeout is None else c.timeout for c in classes)]
+        self.scheduler.importance = first_plan(config).class_slopes
+        self._tuning = config.policy == "auto" and not self.scheduler.closed
+
+    def _ended(self, job: Job, now: float) -> None:
+        self.observer.ended(job, now)
+        if job.started <= now:  # not NaN: it held a slot
+            self._served += 1
+            if self._tuning and now >= self.controller.due:
+                current = self.scheduler.plan
+                plan = self.controller.poll(now, self._served, current, self._snapshot)
+                if plan is not current and plan != current:
+                    self.adopt(plan, now)
+        if self.on_idle is not None and self.scheduler.idle:
+            self.on_idle()
+
+    def _snapshot(self, now: float) -> Snapshot:
+        scheduler = self.scheduler
+        jobs = islice(chain(scheduler.running, scheduler.room), _SNAPSHOT_JOBS)
+        return Snapshot(
+            now=now,
+            slots=scheduler.slots,
+            plan=scheduler.plan,
+            finished=self.observer.recent(now),
+            unfinished=records.to_records([records.unfinished(job, now) for job in jobs]),
+            load=self._load(self.observer.estimates(now)),
+        )
+
+    def _load(self, classes: list[ClassEstimate]) -> float:
+        return sum(cls.rate * cls.service[0] for cls in classes) / self.scheduler.slots

@@ -1,0 +1,87 @@
+"""Collects observations cheaply, and folds them into the estimators in batches."""
+
+import struct
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from sojourn.estimators import records
+from sojourn.estimators.classes import ClassEstimate, ClassEstimator, Labels
+from sojourn.estimators.records import Records
+from sojourn.estimators.totals import ClassTotals, Totals
+from sojourn.runtime.job import Job
+
+_BATCH = 2048
+_pack_arrival = struct.Struct("3d").pack
+
+
+class Observer:
+    """The request path appends a row and no more. Any thread may read."""
+
+    def __init__(
+        self,
+        names: Sequence[str],
+        thresholds: Sequence[float],
+        size_classes: int,
+        half_life: float,
+        window: int,
+    ) -> None:
+        self.window = window
+        self._labels = Labels(names, thresholds)
+        self._estimator = ClassEstimator(names, thresholds, half_life)
+        self._totals = Totals(len(names) + max(size_classes, len(thresholds) + 1))
+        self._recent: Records = np.zeros(0, records.RECORD)
+        self._arrivals: list[bytes] = []
+        self._ends: list[bytes] = []
+        self._lock = threading.Lock()
+
+    def arrived(self, job: Job, now: float) -> None:
+        self._arrivals.append(_pack_arrival(now, job.cls, job.predicted))
+        if len(self._arrivals) >= _BATCH:
+            self._fold(now)
+
+    def ended(self, job: Job, now: float) -> None:
+        self._ends.append(records.ended(job, now))
+        if len(self._ends) > 2 * _BATCH:  # a long queue drains with no arrivals
+            self._fold(now)
+
+    def relabel(self, thresholds: Sequence[float], now: float) -> None:
+        """Count jobs under new size classes from now on."""
+        self._fold(now)
+        with self._lock:
+            self._labels = Labels(self._labels.names[: self._labels.named], thresholds)
+
+    def recent(self, now: float) -> Records:
+        """The last `window` jobs to leave a slot, in the order they left."""
+        self._fold(now)
+        return self._recent
+
+    def estimates(self, now: float) -> list[ClassEstimate]:
+        self._fold(now)
+        with self._lock:
+            return self._estimator.estimates(self._labels)
+
+    def totals(self, now: float) -> dict[str, ClassTotals]:
+        """By class, those that earlier plans had included, so that no count ever falls."""
+        self._fold(now)
+        with self._lock:
+            names, named = self._labels.names, self._labels.named
+            gone = (f"size-{index - named}" for index in range(len(names), self._totals.used()))
+            return {name: self._totals.of(index) for index, name in enumerate((*names, *gone))}
+
+    def _fold(self, now: float) -> None:
+        with self._lock:
+            arrivals = np.frombuffer(b"".join(_take(self._arrivals))).reshape(-1, 3)
+            ends = records.to_records(_take(self._ends))
+            served = records.served(ends)
+            self._estimator.add(arrivals, served, now)
+            self._totals.add(ends, self._labels)
+            self._recent = np.concatenate((self._recent, served))[-self.window :]
+
+
+def _take(rows: list[bytes]) -> list[bytes]:
+    """Empty `rows` without losing one that another thread appends meanwhile."""
+    taken = rows[:]
+    del rows[: len(taken)]
+    return taken

@@ -1,0 +1,48 @@
+"""The predictor's memory."""
+
+from collections import OrderedDict
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Weight:
+    """A belief about what one feature adds to the logarithm of a job's size."""
+
+    mean: float
+    variance: float
+    note: float
+    """For a route, its recent ratio of actual to predicted size. For a hint, its origin."""
+
+
+class Weights:
+    """A table of at most 2 × `capacity` features that forgets the least recently used.
+
+    Features used once are kept apart from those used again, so that a crawler's million paths
+    push out each other and not the routes that matter.
+    """
+
+    def __init__(self, capacity: int) -> None:
+        self.table: dict[str, Weight] = {}
+        self._capacity = capacity
+        self._once: OrderedDict[str, None] = OrderedDict()
+        self._again: OrderedDict[str, None] = OrderedDict()
+
+    def add(self, feature: str, weight: Weight) -> Weight:
+        self.table[feature] = weight
+        self._enter(self._once, feature)
+        return weight
+
+    def use(self, feature: str) -> Weight | None:
+        weight = self.table.get(feature)
+        if weight is not None:
+            if feature in self._again:
+                self._again.move_to_end(feature)
+            else:
+                del self._once[feature]
+                self._enter(self._again, feature)
+        return weight
+
+    def _enter(self, order: OrderedDict[str, None], feature: str) -> None:
+        order[feature] = None
+        if len(order) > self._capacity:
+            del self.table[order.popitem(last=False)[0]]

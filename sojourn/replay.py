@@ -1,0 +1,128 @@
+"""Runs the product's own scheduler, predictor and controller over a trace, in virtual time."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from heapq import heappop, heappush
+from itertools import count, repeat
+from math import inf, isnan
+from typing import Any
+
+import numpy as np
+
+from sojourn.config import Config
+from sojourn.controllers.decision import Decision
+from sojourn.controllers.solver import InlineSolver
+from sojourn.engine import Engine, Stats
+from sojourn.errors import Overloaded
+from sojourn.estimators.records import Floats
+from sojourn.runtime.job import Job
+from sojourn.simulation.trace import Trace
+
+_CHUNK = 16_384
+
+
+@dataclass(frozen=True)
+class Replay:
+    """One entry a request in each array, in seconds. A refused request has NaN."""
+
+    waits: Floats
+    sojourns: Floats
+    predicted: Floats
+    """As predicted on arrival."""
+    decisions: list[Decision]
+    stats: Stats
+    """At the end."""
+
+
+def replay(trace: Trace, config: Config, progress: Callable[[int], object] | None = None) -> Replay:
+    """Serve `trace` as a dispatcher with `config` would have.
+
+    A job's size is revealed only as it ends. The queue is unbounded unless `config` sets
+    `max_queue`. `progress` is called with the number of requests read since its last call.
+    """
+    if "max_queue" not in config.model_fields_set:
+        config = config.model_copy(update={"max_queue": len(trace)})
+    run = _Run(config, len(trace))
+    for start in range(0, len(trace), _CHUNK):
+        for request in _requests(trace, start):
+            run.arrive(*request)
+        if progress is not None:
+            progress(min(_CHUNK, len(trace) - start))
+    run.advance(inf)
+    sojourns = run.waits + trace.service
+    return Replay(run.waits, sojourns, run.predicted, run.decisions, run.engine.stats(run.now))
+
+
+def _requests(trace: Trace, start: int) -> Iterator[tuple[Any, ...]]:
+    def column(values: Any) -> Any:
+        if values is None:
+            return repeat(None)
+        part = values[start : start + _CHUNK]
+        return part.tolist() if isinstance(part, np.ndarray) else part
+
+    columns = (trace.arrival, trace.service, trace.keys, trace.sizes, trace.failed, trace.flows)
+    return zip(count(start), *map(column, columns))
+
+
+class _Request(Job):
+    __slots__ = ("failed", "index", "left", "run")
+
+    run: "_Run"
+    index: int
+    left: float
+    """The work that truly remains, which only the replay knows."""
+    failed: bool
+
+    def wake(self) -> None:
+        if self.state == "running":
+            self.run.begin(self)
+
+
+class _Run:
+    def __init__(self, config: Config, requests: int) -> None:
+        self.engine = Engine(config, InlineSolver())
+        self.decisions: list[Decision] = []
+        self.engine.controller.on_decision = self.decisions.append
+        self.waits, self.predicted = np.full((2, requests), np.nan)
+        self.now = 0.0
+        self._events: list[tuple[float, int, bool, _Request]] = []
+
+    def arrive(
+        self,
+        index: int,
+        time: float,
+        service: float,
+        key: str | None,
+        size: float | None,
+        failed: bool,
+        flow: str | None,
+    ) -> None:
+        self.advance(time)
+        self.now = time
+        job = _Request(key, None if size is None or isnan(size) else size, 0, flow)
+        job.run, job.index, job.left, job.failed = self, index, service, failed
+        try:
+            running = self.engine.admit(job, time)
+        except Overloaded:
+            return
+        if job.state == "bypassed":
+            self.waits[index] = 0.0
+            return
+        self.predicted[index] = job.predicted
+        if running:
+            self.begin(job)
+        elif job.deadline < inf:
+            heappush(self._events, (job.deadline, index, True, job))
+
+    def begin(self, job: _Request) -> None:
+        self.waits[job.index] = self.now - job.arrival
+        heappush(self._events, (self.now + job.left, job.index, False, job))
+
+    def advance(self, until: float) -> None:
+        events = self._events
+        while events and events[0][0] <= until:
+            self.now, _, expiry, job = heappop(events)
+            if expiry:
+                self.engine.scheduler.refuse(job, self.now, "timeout")
+            else:
+                self.engine.finish(job, self.now, "failed" if job.failed else "ok")

@@ -1,0 +1,94 @@
+"""One request on its way through the scheduler."""
+
+from math import inf, nan
+from typing import Any, Final, Literal
+
+State = Literal["new", "waiting", "running", "bypassed", "ended"]
+
+Outcome = Literal[
+    "ok", "failed", "cancelled", "abandoned", "queue_full", "shed", "timeout", "closed"
+]
+SERVED: Final[tuple[Outcome, ...]] = ("ok", "failed", "cancelled")
+"""How a job that held a slot ends. One that left the queue by its own choice is "abandoned"."""
+REFUSALS: Final[tuple[Outcome, ...]] = ("queue_full", "shed", "timeout", "closed")
+OUTCOMES: Final[tuple[Outcome, ...]] = (*SERVED, "abandoned", *REFUSALS)
+
+
+class Job:
+    """What is known of a request. It never holds the true size before the work is done.
+
+    Each way in (asyncio, threads, the proxy, replay) subclasses it and overrides `wake`.
+    """
+
+    __slots__ = (
+        "arrival",
+        "attained",
+        "cls",
+        "deadline",
+        "flow",
+        "key",
+        "lesson",
+        "outcome",
+        "pauses",
+        "place",
+        "predicted",
+        "reported",
+        "resumed",
+        "seq",
+        "size",
+        "started",
+        "state",
+    )
+
+    # Set on admission.
+    arrival: float
+    seq: int
+    predicted: float
+    lesson: Any
+    """What the predictor needs to learn from this job, or None."""
+    resumed: float
+    """When its present turn on a slot began."""
+    place: Any
+    """Belongs to the queue."""
+    outcome: Outcome
+
+    def __init__(
+        self,
+        key: str | None = None,
+        size: float | None = None,
+        cls: int = 0,
+        flow: str | None = None,
+    ) -> None:
+        self.key = key
+        self.size = size
+        self.cls = cls
+        """Index of its named class; 0 for none."""
+        self.flow = flow
+        self.state: State = "new"
+        self.deadline = inf
+        self.started = nan
+        self.attained = 0.0
+        """Seconds on a slot, not counting the present turn."""
+        self.pauses = 0
+        """How many times it has offered its slot."""
+        self.reported: float | None = None
+        """Its total size in seconds by its own account, which outranks the prediction."""
+
+    def wake(self) -> None:
+        """Called when a waiting job becomes "running" or is refused. Must not raise."""
+
+    @property
+    def remaining(self) -> float:
+        """Seconds of work thought to be left.
+
+        A job that outlives its estimate is expected to run as long again. Otherwise it would
+        have nothing left to do, and would keep the top rank for as long as it ran.
+        """
+        total = self.predicted if self.reported is None else self.reported
+        return total - self.attained if self.attained < total else self.attained
+
+    @property
+    def total(self) -> float:
+        """Seconds of work thought to be needed in all."""
+        total = self.predicted if self.reported is None else self.reported
+        return total if self.attained < total else 2 * self.attained

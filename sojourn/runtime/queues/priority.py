@@ -1,0 +1,27 @@
+from bisect import bisect_left, insort
+
+from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues.lanes import Group, LaneQueue
+
+
+class Priority(LaneQueue):
+    """Serve the oldest job of the class whose slope is largest, however long others have waited."""
+
+    def __init__(self, plan: Plan) -> None:
+        super().__init__(plan)
+        self._ranks: list[float] = []
+
+    def _choose(self, now: float) -> Group:
+        return self._groups[self._ranks[-1]]
+
+    def _opened(self, group: Group) -> None:
+        insort(self._ranks, group.slope)
+
+    def _closed(self, group: Group) -> None:
+        del self._ranks[bisect_left(self._ranks, group.slope)]
+
+
+class PreemptivePriority(Priority):
+    """Fixed priority in which a running job gives way to a higher class."""
+
+    preemptive = True

@@ -1,0 +1,8 @@
+from sojourn.runtime.queues.priority import Priority
+
+
+class Sjf(Priority):
+    """Serve the job with the smallest predicted size: fixed priority with a class for each size."""
+
+    def _slope(self, cls: int, predicted: float) -> float:
+        return -predicted

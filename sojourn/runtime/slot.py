@@ -1,0 +1,141 @@
+"""A job as an asyncio context manager."""
+
+import asyncio
+from math import inf
+from types import TracebackType
+from typing import Protocol, Self
+
+from sojourn.errors import Overloaded
+from sojourn.runtime.clock import Clock, clock_of
+from sojourn.runtime.job import REFUSALS, Job, Outcome
+from sojourn.runtime.scheduler import Scheduler
+
+
+class Driven(Protocol):
+    """What a slot needs of the engine."""
+
+    scheduler: Scheduler
+
+    def admit(self, job: Job, now: float, timeout: float | None = None) -> bool: ...
+    def finish(
+        self, job: Job, now: float, outcome: Outcome = "ok", work: float | None = None
+    ) -> None: ...
+
+
+class Host:
+    """Joins an engine to the event loop that its jobs come from."""
+
+    __slots__ = ("clock", "engine", "loop")
+
+    def __init__(self, engine: Driven, clock: Clock) -> None:
+        self.engine = engine
+        self.clock = clock
+        self.loop: asyncio.AbstractEventLoop | None = None
+
+    def bind(self, loop: asyncio.AbstractEventLoop) -> None:
+        """One loop may follow another, as with repeated `asyncio.run`, but not run beside it."""
+        if self.loop is not None and self.loop.is_running() and not self.engine.scheduler.idle:
+            raise RuntimeError("this dispatcher is in use on another event loop")
+        self.loop = loop
+        self.clock = clock_of(loop)
+
+
+class Slot(Job):
+    """What `Dispatcher.slot` returns. Enter it once."""
+
+    __slots__ = ("_failed", "_host", "_timeout", "_waiter")
+
+    _host: Host
+    _timeout: float | None
+    _waiter: "asyncio.Future[None]"
+    _failed: bool
+
+    @classmethod
+    def make(
+        cls,
+        host: Host,
+        key: str | None,
+        size: float | None,
+        timeout: float | None,
+        named: int,
+        flow: str | None,
+    ) -> Self:
+        if key is not None and not isinstance(key, str):
+            raise TypeError(f"key should be a string, not {type(key).__name__}")
+        if size is not None and not 0 <= size < inf:
+            raise ValueError(f"size should be finite and not negative, not {size!r}")
+        if timeout is not None and not timeout >= 0:
+            raise ValueError(f"timeout should be zero or more seconds, not {timeout!r}")
+        slot = cls(key, size, named, flow)
+        slot._host = host
+        slot._timeout = timeout
+        slot._failed = False
+        return slot
+
+    async def __aenter__(self) -> Self:
+        if not self._admit():
+            await self._wait()
+        return self
+
+    async def __aexit__(
+        self,
+        kind: type[BaseException] | None,
+        error: BaseException | None,
+        traceback: TracebackType | None,
+    ) -> None:
+        self._leave(kind)
+
+    def fail(self) -> None:
+        """Mark the work as failed without raising, so that a quick error is not learned from."""
+        self._failed = True
+
+    def wake(self) -> None:
+        if not self._waiter.done():
+            self._waiter.set_result(None)
+
+    # The steps of `async with`, apart, for adapters that have something to do between them.
+
+    def _admit(self) -> bool:
+        host = self._host
+        if self.state != "new":
+            raise RuntimeError("a slot is entered once; call dispatcher.slot() again")
+        loop = asyncio.get_running_loop()
+        if loop is not host.loop:
+            host.bind(loop)
+        if host.engine.admit(self, host.clock(), self._timeout):
+            return True
+        self._waiter = loop.create_future()
+        return False
+
+    async def _wait(self) -> None:
+        timer = None
+        if self.deadline != inf:
+            timer = self._waiter.get_loop().call_later(self.deadline - self.arrival, self._expire)
+        try:
+            await self._waiter
+        except BaseException as error:
+            # This also returns a slot that was granted after the cancellation, or just before.
+            self._leave(type(error))
+            raise
+        finally:
+            if timer is not None:
+                timer.cancel()
+        if self.state == "ended" and self.outcome in REFUSALS:
+            raise Overloaded(self.outcome, self._host.engine.scheduler.retry_after())
+
+    def _give_up(self) -> None:
+        """End the job, and with it any `_wait`, as no one wants its result."""
+        self._leave(asyncio.CancelledError)
+        self.wake()
+
+    def _leave(self, raised: type[BaseException] | None) -> None:
+        outcome: Outcome
+        if raised is None:
+            outcome = "failed" if self._failed else "ok"
+        else:
+            outcome = "failed" if issubclass(raised, Exception) else "cancelled"
+        host = self._host
+        host.engine.finish(self, host.clock(), outcome)
+
+    def _expire(self) -> None:
+        self._host.engine.scheduler.refuse(self, self._host.clock(), "timeout")

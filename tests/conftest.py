@@ -1,0 +1,28 @@
+import os
+import shutil
+from pathlib import Path
+
+import pytest
+
+TRACES = Path(__file__).resolve().parents[2] / "shared" / "traces"
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "service(*programs): needs these programs on PATH")
+    # Debian puts servers in sbin, which is not on an ordinary user's PATH.
+    os.environ["PATH"] += os.pathsep + "/usr/sbin"
+
+
+def pytest_runtest_setup(item):
+    for marker in item.iter_markers("service"):
+        for program in marker.args:
+            if shutil.which(program) is None:
+                stop = pytest.fail if os.environ.get("CI") else pytest.skip
+                stop(f"{program} is not installed")
+
+
+@pytest.fixture(scope="session")
+def traces():
+    if not TRACES.is_dir():
+        pytest.skip("the real traces are not beside the checkout")
+    return TRACES
