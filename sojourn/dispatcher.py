@@ -12,9 +12,9 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar, overload
 
 from sojourn.config import Config, load_config
-from sojourn.controllers.solver import ProcessSolver
-from sojourn.engine import Engine, Stats
+from sojourn.engine import Stats
 from sojourn.runtime.slot import Host, Slot
+from sojourn.wiring import make_engine
 
 T = TypeVar("T")
 
@@ -42,10 +42,16 @@ class Dispatcher:
 
     def _start(self, config: Config) -> None:
         # The adapters of this package drive the engine directly, on the host's clock.
-        self._engine = Engine(config, ProcessSolver())
+        self._engine = make_engine(config, self._post)
         self._host = Host(self._engine, time.monotonic)
         self._threads: ThreadPoolExecutor | None = None
         self._drained: asyncio.Event | None = None
+
+    def _post(self, call: Callable[[float], None]) -> None:
+        host = self._host
+        if host.loop is not None:
+            with contextlib.suppress(RuntimeError):  # the loop is closed, and its jobs with it
+                host.loop.call_soon_threadsafe(lambda: call(host.clock()))
 
     @property
     def slots(self) -> int:
@@ -126,6 +132,8 @@ class Dispatcher:
             await self._drained.wait()
         if self._threads is not None:
             self._threads.shutdown(wait=False)
+        if self._engine.blocks_on_shutdown:
+            await asyncio.to_thread(self._engine.shutdown)
 
     async def __aenter__(self) -> Self:
         return self

@@ -66,6 +66,8 @@ class Engine:
         """Called when the last job ends after `close`."""
         self._indexes = {name: index for index, name in enumerate(self.names) if name}
         self._served = 0
+        self.blocks_on_shutdown = False
+        """Whether `shutdown` has anything to do."""
         self._apply(config)
 
     def class_index(self, name: str) -> int:
@@ -121,7 +123,8 @@ class Engine:
         if ("", *config.classes) != self.names:
             raise ConfigError("classes: adding, removing or reordering classes needs a restart")
         plan, target = first_plan(config), target_of(config)
-        if plan != first_plan(self.config) or config.policy != self.config.policy or target.waits != self.controller.target.waits:
+        outdated = (first_plan(self.config), self.config.policy, self.controller.target.waits)
+        if (plan, config.policy, target.waits) != outdated:
             self.adopt(plan, now)
         self.controller.retarget(target)
         self.controller.interval = config.controller.interval
@@ -135,6 +138,9 @@ class Engine:
         self.scheduler.closed = True
         self._tuning = False
         self.controller.close()
+
+    def shutdown(self) -> None:
+        """Tidy up once closed and drained. It may block, so call it off the event loop."""
 
     def stats(self, now: float) -> Stats:
         """Safe to call from any thread."""

@@ -20,6 +20,7 @@ from sojourn.config.fields import (
     Texts,
 )
 from sojourn.config.proxy import ProxyConfig
+from sojourn.config.redis import RedisConfig
 from sojourn.runtime.queues import DISCIPLINES
 
 POLICIES = ("auto", *DISCIPLINES)
@@ -46,15 +47,14 @@ class TargetConfig(Section):
     mean_power: Annotated[Positive, Field(le=8)] = 1.0
     sd_power: Annotated[Positive, Field(le=8)] = 1.0
     max_sd: PositiveSeconds | None = None
-    waits: dict[str, PositiveSeconds] = {}
-    wait_ratios: dict[str, Positive] = {}
+    waits: dict[str, PositiveSeconds] = Field(default_factory=dict)
+    wait_ratios: dict[str, Positive] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:
         stated = [key for key in ("max_sd", "waits", "wait_ratios") if getattr(self, key)]
-        stated += [key for key in ("weight", "mean_power", "sd_power") if getattr(self, key) != 1][
-            :1
-        ]
+        shaped = [key for key in ("weight", "mean_power", "sd_power") if getattr(self, key) != 1]
+        stated += shaped[:1]
         if len(stated) > 1:
             raise Mistake((stated[1],), f"cannot be combined with {stated[0]}; keep one of them")
         if len(self.wait_ratios) == 1:
@@ -76,7 +76,7 @@ class Config(Section):
     policy: Name = "auto"
     max_queue: Count = 10_000
     timeout: Seconds | None = None
-    classes: Annotated[dict[str, ClassConfig], Field(max_length=MAX_CLASSES)] = {}
+    classes: dict[str, ClassConfig] = Field(default_factory=dict, max_length=MAX_CLASSES)
 
     thresholds: Annotated[tuple[PositiveSeconds, ...], Field(max_length=MAX_CLASSES)] = ()
     slopes: tuple[Positive, ...] = ()
@@ -90,6 +90,7 @@ class Config(Section):
     target: TargetConfig = Field(default_factory=TargetConfig)
     controller: ControllerConfig = Field(default_factory=ControllerConfig)
     proxy: ProxyConfig = Field(default_factory=ProxyConfig)
+    redis: RedisConfig | None = None
 
     @field_validator("policy")
     @classmethod

@@ -68,8 +68,6 @@ def _answered(decision: Decision) -> Future[Decision]:
 class _Child:
     """A handle on the child and the thread that talks to it. Both end with the last handle."""
 
-    _by_process: "weakref.WeakValueDictionary[int, _Child]" = weakref.WeakValueDictionary()
-
     def __init__(self) -> None:
         self.owner = os.getpid()
         self.requests: queue.SimpleQueue[_Request | None] = queue.SimpleQueue()
@@ -79,10 +77,13 @@ class _Child:
 
     @classmethod
     def shared(cls) -> "_Child":
-        child = cls._by_process.get(os.getpid())
+        child = _children.get(os.getpid())
         if child is None:
-            child = cls._by_process[os.getpid()] = cls()
+            child = _children[os.getpid()] = cls()
         return child
+
+
+_children: weakref.WeakValueDictionary[int, _Child] = weakref.WeakValueDictionary()
 
 
 class _Relay:

@@ -105,7 +105,8 @@ def propose_partitions(window: Window, load: float, most: int) -> list[Partition
 
         It falls as Σ (jobs × size²) over the classes rises.
         """
-        return -((work[end] - work[first]) ** 2) / (jobs[end] - jobs[first])
+        waits: Floats = -((work[end] - work[first]) ** 2) / (jobs[end] - jobs[first])
+        return waits
 
     proposals = {}
     for cost in (priority_wait, heavy_traffic_wait):

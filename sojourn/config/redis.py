@@ -1,0 +1,7 @@
+"""The settings for sharing slots through Redis."""
+
+from sojourn.config.fields import Section
+
+
+class RedisConfig(Section):
+    url: str
