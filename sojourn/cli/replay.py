@@ -1,0 +1,86 @@
+"""`sojourn replay`: what each policy would have done to logged traffic."""
+
+import sys
+from typing import Any
+
+import click
+
+from sojourn.cli._replay_options import Options
+from sojourn.runtime.queues import DISCIPLINES
+
+
+def _files(ctx: click.Context, _: click.Parameter, files: tuple[str, ...]) -> tuple[str, ...]:
+    if not files and sys.stdin.isatty():
+        raise click.UsageError("name a log file, or pipe one in", ctx)
+    return files or ("-",)
+
+
+def _speedup(_: click.Context, __: click.Parameter, value: float) -> float:
+    if not 1e-6 <= value <= 1e6:  # NaN too
+        raise click.BadParameter("should be a positive factor, such as 1.5")
+    return value
+
+
+def _fields(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    fields = {}
+    for pair in pairs:
+        role, _equals, name = pair.partition("=")
+        if not name:
+            raise click.BadParameter(f"{pair!r} should be ROLE=NAME, such as service=took:ms")
+        fields[role.strip().lower()] = name
+    return fields
+
+
+@click.command()
+@click.argument("files", metavar="FILE...", nargs=-1, callback=_files)
+@click.option(
+    "--slots",
+    type=click.IntRange(1, 10**9),
+    metavar="N",
+    help="Requests served at once. By default from --config, or else inferred from the log.",
+)
+@click.option(
+    "--policy",
+    "policies",
+    multiple=True,
+    metavar="P",
+    help=f"A policy to replay; may be repeated. By default fcfs and auto. "
+    f"One of: auto, {', '.join(DISCIPLINES)}.",
+)
+@click.option("--config", metavar="FILE", help="A YAML config with classes, targets or limits.")
+@click.option(
+    "--speedup",
+    default=1.0,
+    metavar="X",
+    callback=_speedup,
+    help="Make requests arrive X times as fast.",
+)
+@click.option(
+    "--latency-target",
+    metavar="STAT=TIME",
+    help="Find the fewest slots on which each policy meets a target, such as p99=500ms.",
+)
+@click.option("--log-format", metavar="TEXT", help="The nginx log_format or Apache LogFormat.")
+@click.option(
+    "--field",
+    "fields",
+    multiple=True,
+    metavar="ROLE=NAME[:UNIT]",
+    callback=_fields,
+    help="Where JSON, LTSV or CSV keeps a value, such as service=took:ms; may be repeated.",
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON, in seconds.")
+@click.option(
+    "--html",
+    type=click.Path(dir_okay=False, writable=True),
+    help="Also write a report, as one self-contained page.",
+)
+def command(**options: Any) -> None:
+    """Show what each policy would have done to logged traffic.
+
+    Reads HAProxy, nginx, Apache, Envoy, AWS ALB, Caddy and Traefik logs, JSON lines, LTSV and CSV,
+    plain or compressed, and detects which. "-" is standard input.
+    """
+    from sojourn.cli._replay_run import run
+
+    run(Options(**options))
