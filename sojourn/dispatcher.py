@@ -9,7 +9,7 @@ import os
 import time
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, Self, TypeVar, overload
+from typing import Any, Literal, Self, TypeVar, overload
 
 from sojourn.config import Config, load_config
 from sojourn.engine import Stats
@@ -26,7 +26,7 @@ class Dispatcher:
     and `target`. A wrong one raises ConfigError. Use it from one event loop at a time.
     """
 
-    def __init__(self, slots: int, policy: str = "auto", **options: Any) -> None:
+    def __init__(self, slots: int | Literal["auto"], policy: str = "auto", **options: Any) -> None:
         self._start(load_config(slots=slots, policy=policy, **options))
 
     @classmethod

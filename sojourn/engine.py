@@ -1,14 +1,16 @@
-"""Wires the scheduler, the estimators and the controller together. It has no I/O and no clock."""
+"""Wires the scheduler, the estimators and the controller together. It reads no clock."""
 
+import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 from math import inf
 
 from sojourn.config import Config
 from sojourn.config.model import suggest
-from sojourn.config.plans import first_plan, target_of
+from sojourn.config.plans import first_plan, learns_levels, target_of
 from sojourn.controllers.decision import Action, Decision
+from sojourn.controllers.limit import LimitFinder
 from sojourn.controllers.loop import Controller
 from sojourn.controllers.solver import Solver
 from sojourn.errors import ConfigError
@@ -21,10 +23,14 @@ from sojourn.estimators.totals import ClassTotals
 from sojourn.runtime.classify import Classifier
 from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues import without_preemption
 from sojourn.runtime.scheduler import Scheduler
+from sojourn.state import Learned, StateFile
 
 # A snapshot is taken on the event loop, so it copies no more unfinished jobs than this.
 _SNAPSHOT_JOBS = 1024
+_SAVE_INTERVAL = 60.0
+_UNPAUSED_JOBS = 20
 
 
 @dataclass(frozen=True)
@@ -58,17 +64,24 @@ class Engine:
         self.names = ("", *config.classes)
         self.scheduler = Scheduler(config.slots, plan, config.max_queue, self._ended)
         self.predictor = SizePredictor()
-        self.observer = Observer(
-            self.names[1:], plan.thresholds, tuning.size_classes, tuning.half_life, tuning.window
-        )
+        self.observer = Observer(self.names[1:], plan.thresholds, tuning.half_life, tuning.window)
         self.controller = Controller(target_of(config), solver, tuning.interval, tuning.window)
         self.on_idle: Callable[[], None] | None = None
         """Called when the last job ends after `close`."""
+        self.warn: Callable[[str], None] = logging.getLogger("sojourn").warning
         self._indexes = {name: index for index, name in enumerate(self.names) if name}
         self._served = 0
         self.blocks_on_shutdown = False
         """Whether `shutdown` has anything to do."""
+        self._limit: LimitFinder | None = None
+        self._unpaused = 0
+        self._state = None if config.state is None else StateFile(config.state)
+        self._save_at = -inf
         self._apply(config)
+        if self._state is not None:
+            self.blocks_on_shutdown = True
+            if learned := self._state.load():
+                self._restore(learned)
 
     def class_index(self, name: str) -> int:
         try:
@@ -106,10 +119,15 @@ class Engine:
         if job.state == "running" and job.lesson is not None:
             seconds = job.attained + now - job.resumed if work is None else work
             self.predictor.learn(job.lesson, seconds, complete=outcome == "ok")
+            if self._limit is not None and outcome == "ok" and job.started > job.arrival:
+                self._limit.observe(job.lesson.route, job.predicted, job.started, seconds, now)
+                self.scheduler.slots = self._limit.limit
         self.scheduler.finish(job, now, outcome)
 
     def resize(self, slots: int, now: float) -> None:
         """Running jobs are never interrupted: a lower limit takes hold as they end."""
+        if self.config.max_slots is not None:
+            self._limit = LimitFinder(slots, max(slots, self.config.max_slots))
         self.scheduler.slots = slots
         self.scheduler.grant(now)
 
@@ -130,8 +148,9 @@ class Engine:
         self.controller.interval = config.controller.interval
         self.controller.window = self.observer.window = config.controller.window
         self.scheduler.max_queue = config.max_queue
+        searching = self._limit is not None and config.max_slots == self.config.max_slots
         self._apply(config)
-        self.resize(config.slots, now)
+        self.resize(self.scheduler.slots if searching else config.slots, now)
 
     def close(self) -> None:
         """Refuse new jobs. Those already admitted go on."""
@@ -141,6 +160,12 @@ class Engine:
 
     def shutdown(self) -> None:
         """Tidy up once closed and drained. It may block, so call it off the event loop."""
+        self.save()
+
+    def save(self) -> None:
+        """Write the state file, if there is one. It blocks, and any thread may call it."""
+        if self._state is not None and self._served:
+            self._state.save(self._learned())
 
     def stats(self, now: float) -> Stats:
         """Safe to call from any thread."""
@@ -173,7 +198,11 @@ class Engine:
         usual = inf if config.timeout is None else config.timeout
         self._timeouts = [usual, *(usual if c.timeout is None else c.timeout for c in classes)]
         self.scheduler.importance = first_plan(config).class_slopes
-        self._tuning = config.policy == "auto" and not self.scheduler.closed
+        self.scheduler.quantum = config.quantum
+        self._limit = LimitFinder(config.slots, config.max_slots) if config.max_slots else None
+        self._learns_plan = config.policy == "auto" or learns_levels(config)
+        self._tuning = self._learns_plan and not self.scheduler.closed
+        self._notice = without_preemption(config.policy)
 
     def _ended(self, job: Job, now: float) -> None:
         self.observer.ended(job, now)
@@ -184,8 +213,43 @@ class Engine:
                 plan = self.controller.poll(now, self._served, current, self._snapshot)
                 if plan is not current and plan != current:
                     self.adopt(plan, now)
+            if self._notice is not None:
+                self._check_preemption(job)
+            if self._state is not None and now >= self._save_at:
+                if self._save_at > -inf:
+                    self._state.save_in_background(self._learned())
+                self._save_at = now + _SAVE_INTERVAL
         if self.on_idle is not None and self.scheduler.idle:
             self.on_idle()
+
+    def _check_preemption(self, job: Job) -> None:
+        """Only the jobs themselves show whether they will ever offer their slots."""
+        if job.pauses or (job.flow is not None and self.scheduler.room.queue.metered):
+            self._notice = None
+        elif job.attained >= self.scheduler.quantum:
+            self._unpaused += 1
+            if self._unpaused >= _UNPAUSED_JOBS:
+                self.warn(str(self._notice))
+                self._notice = None
+
+    def _learned(self) -> Learned:
+        predictor, scheduler = self.predictor, self.scheduler
+        plan = scheduler.plan if self._learns_plan else replace(scheduler.plan, policy="fcfs")
+        weights = predictor.weights.table.copy()
+        return Learned(predictor.base, weights, plan, self.names[1:], scheduler.slots)
+
+    def _restore(self, learned: Learned) -> None:
+        """Take what still fits the settings, which may have changed since."""
+        self.predictor.base = learned.base
+        self.predictor.weights.restore(learned.weights)
+        plan, first = learned.plan, self.scheduler.plan
+        if not self.controller.target.waits or learned.classes != self.names[1:]:
+            plan = replace(plan, class_slopes=first.class_slopes)
+        same_kind = plan.policy == first.policy or self.config.policy == "auto"
+        if self._learns_plan and same_kind and plan.policy != "fcfs":
+            self.adopt(plan, -inf)
+        if self.config.max_slots is not None:
+            self.resize(min(learned.slots, self.config.max_slots), -inf)
 
     def _snapshot(self, now: float) -> Snapshot:
         scheduler = self.scheduler

@@ -32,16 +32,21 @@ class Replay:
     decisions: list[Decision]
     stats: Stats
     """At the end."""
+    notes: list[str]
+    """What the user should know of how the policy was applied."""
 
 
 def replay(trace: Trace, config: Config, progress: Callable[[int], object] | None = None) -> Replay:
     """Serve `trace` as a dispatcher with `config` would have.
 
     A job's size is revealed only as it ends. The queue is unbounded unless `config` sets
-    `max_queue`. `progress` is called with the number of requests read since its last call.
+    `max_queue`. Jobs can be paused only if it sets a `quantum`, and then after each.
+    `progress` is called with the number of requests read since its last call.
     """
     if "max_queue" not in config.model_fields_set:
         config = config.model_copy(update={"max_queue": len(trace)})
+    # Logged durations do not answer to the limit, and a replay must not touch a service's state.
+    config = config.model_copy(update={"max_slots": None, "state": None})
     run = _Run(config, len(trace))
     for start in range(0, len(trace), _CHUNK):
         for request in _requests(trace, start):
@@ -50,7 +55,9 @@ def replay(trace: Trace, config: Config, progress: Callable[[int], object] | Non
             progress(min(_CHUNK, len(trace) - start))
     run.advance(inf)
     sojourns = run.waits + trace.service
-    return Replay(run.waits, sojourns, run.predicted, run.decisions, run.engine.stats(run.now))
+    return Replay(
+        run.waits, sojourns, run.predicted, run.decisions, run.engine.stats(run.now), run.notes
+    )
 
 
 def _requests(trace: Trace, start: int) -> Iterator[tuple[Any, ...]]:
@@ -83,6 +90,10 @@ class _Run:
         self.engine = Engine(config, InlineSolver())
         self.decisions: list[Decision] = []
         self.engine.controller.on_decision = self.decisions.append
+        self.notes: list[str] = []
+        self.engine.warn = self._note
+        self._quantum = config.quantum or inf
+        self.engine.scheduler.quantum = 0.0  # the checkpoints are already that far apart
         self.waits, self.predicted = np.full((2, requests), np.nan)
         self.now = 0.0
         self._events: list[tuple[float, int, bool, _Request]] = []
@@ -115,14 +126,25 @@ class _Run:
             heappush(self._events, (job.deadline, index, True, job))
 
     def begin(self, job: _Request) -> None:
-        self.waits[job.index] = self.now - job.arrival
-        heappush(self._events, (self.now + job.left, job.index, False, job))
+        """Run `job` to its end or its next checkpoint."""
+        if not job.pauses:
+            self.waits[job.index] = self.now - job.arrival
+        elif job.resumed == self.now:
+            self.waits[job.index] = max(self.now - job.arrival - job.attained, 0.0)
+        turn = job.left if job.left < self._quantum * (1 + 1e-9) else self._quantum
+        job.left -= turn
+        heappush(self._events, (self.now + turn, job.index, False, job))
 
     def advance(self, until: float) -> None:
-        events = self._events
+        events, scheduler = self._events, self.engine.scheduler
         while events and events[0][0] <= until:
             self.now, _, expiry, job = heappop(events)
             if expiry:
-                self.engine.scheduler.refuse(job, self.now, "timeout")
-            else:
+                scheduler.refuse(job, self.now, "timeout")
+            elif not job.left:
                 self.engine.finish(job, self.now, "failed" if job.failed else "ok")
+            elif scheduler.checkpoint(job, self.now):
+                self.begin(job)
+
+    def _note(self, notice: str) -> None:
+        self.notes.append(f"{notice}; set a quantum to replay jobs that can be")

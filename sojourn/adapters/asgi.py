@@ -7,8 +7,11 @@ from typing import Any
 
 from sojourn.adapters.http import is_failure, refusal, size_hint
 from sojourn.adapters.options import ConfigPath, dispatcher_from
+from sojourn.config.plans import link_of
 from sojourn.dispatcher import Dispatcher
 from sojourn.errors import Overloaded
+from sojourn.runtime.link import Link, Transfer
+from sojourn.runtime.slot import Slot
 
 __all__ = ["SojournMiddleware"]
 
@@ -34,6 +37,7 @@ class SojournMiddleware:
     Give it the settings of a `Dispatcher` (`slots=8`), a `config` file, or a `dispatcher`.
     `key`, `cls` and `flow` are functions of the ASGI scope that give the arguments of the same
     names to `Dispatcher.slot`. With `metrics_path`, it serves Prometheus metrics there.
+    A handler finds its slot, for `checkpoint`, at `scope["sojourn.slot"]`.
     WebSockets and lifespan events pass through and hold no slot.
     """
 
@@ -52,6 +56,7 @@ class SojournMiddleware:
         self.app = app
         self.dispatcher = dispatcher_from(Dispatcher, dispatcher, config, options)
         self._key, self._cls, self._flow = key, cls, flow
+        self._link = link_of(self.dispatcher._engine.config)
         self._metrics_path = metrics_path
         if metrics_path is not None:
             from sojourn.adapters.prometheus import exposition
@@ -59,6 +64,8 @@ class SojournMiddleware:
             self._metrics = exposition(self.dispatcher)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        if scope["type"] == "lifespan":
+            return await self.app(scope, self._saving_at_shutdown(receive), send)
         if scope["type"] != "http":
             return await self.app(scope, receive, send)
         if scope["path"] == self._metrics_path:
@@ -71,6 +78,10 @@ class SojournMiddleware:
             cls=self._cls and self._cls(scope),
             flow=self._flow and self._flow(scope),
         )
+
+        scope["sojourn.slot"] = slot
+        if self._link is not None:
+            send = _Paced(self._link, slot, send)
 
         def observed(message: Message) -> Awaitable[None]:
             if message["type"] == "http.response.start" and is_failure(message["status"]):
@@ -100,6 +111,40 @@ class SojournMiddleware:
         finally:
             if lookout is not None:
                 lookout.close()
+
+    def _saving_at_shutdown(self, receive: Receive) -> Receive:
+        """Servers often exit by a signal, which runs no exit handler."""
+
+        async def saving() -> Message:
+            message = await receive()
+            if message["type"] == "lifespan.shutdown":
+                await asyncio.to_thread(self.dispatcher._engine.save)
+            return message
+
+        return saving
+
+
+class _Paced:
+    """Sends a response's body through the shared link."""
+
+    def __init__(self, link: Link, slot: Slot, send: Send) -> None:
+        self._link, self._slot, self._send = link, slot, send
+        self._transfer: Transfer | None = None
+
+    async def __call__(self, message: Message) -> None:
+        link, slot = self._link, self._slot
+        if message["type"] == "http.response.start" and slot.state == "running":
+            length = size_hint(_header(message, b"content-length"))
+            self._transfer = link.open(length, slot.cls, slot.flow)
+        body = message.get("body")
+        if self._transfer is None or not body:
+            return await self._send(message)
+        for start in range(0, len(body), link.chunk):
+            chunk = body[start : start + link.chunk]
+            more = start + len(chunk) < len(body) or message.get("more_body", False)
+            await link.turn(self._transfer, len(chunk))
+            await self._send({**message, "body": chunk, "more_body": more})
+        return None
 
 
 class _Lookout:
@@ -142,7 +187,7 @@ class _Lookout:
 
 def _header(scope: Scope, name: bytes) -> bytes | None:
     for field, value in scope.get("headers", ()):
-        if field == name:
+        if field.lower() == name:
             return bytes(value)
     return None
 

@@ -3,6 +3,7 @@
 import difflib
 from collections.abc import Callable, Iterable
 from itertools import pairwise
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ImportString, field_validator, model_validator
@@ -25,6 +26,7 @@ from sojourn.runtime.queues import DISCIPLINES
 
 POLICIES = ("auto", *DISCIPLINES)
 MAX_CLASSES = 1024
+_AUTO_SLOTS = (8, 1024)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:
@@ -70,9 +72,27 @@ class ControllerConfig(Section):
     half_life: PositiveSeconds = 60.0
 
 
+class LinkConfig(Section):
+    rate: Positive
+    """Bytes a second."""
+    policy: Name = "srpt"
+    chunk: Annotated[PositiveCount, Field(ge=256, le=1 << 20)] = 16_384
+
+    @field_validator("policy")
+    @classmethod
+    def _can_pause(cls, policy: str) -> str:
+        choices = ["fcfs", *(name for name, queue in DISCIPLINES.items() if queue.preemptive)]
+        if policy not in choices:
+            raise ValueError(
+                f"a link needs fcfs or a preemptive policy; {suggest(policy, choices)}"
+            )
+        return policy
+
+
 class Config(Section):
     version: Literal[1] = 1
     slots: PositiveCount
+    max_slots: PositiveCount | None = None
     policy: Name = "auto"
     max_queue: Count = 10_000
     timeout: Seconds | None = None
@@ -86,11 +106,24 @@ class Config(Section):
     exponents: tuple[Number, Number] = (1.0, 1.0)
     rank: ImportString[Callable[[float, float], Any]] | None = None
     seed: Count = 0
+    quantum: Seconds = 0.0
+    link: LinkConfig | None = None
+    state: Path | None = None
 
     target: TargetConfig = Field(default_factory=TargetConfig)
     controller: ControllerConfig = Field(default_factory=ControllerConfig)
     proxy: ProxyConfig = Field(default_factory=ProxyConfig)
     redis: RedisConfig | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _auto_slots(cls, data: Any) -> Any:
+        """`slots: auto` is short for a starting point and a `max_slots` to search up to."""
+        if isinstance(data, dict) and str(data.get("slots")).strip().lower() == "auto":
+            most = data.get("max_slots") or _AUTO_SLOTS[1]
+            first = min(_AUTO_SLOTS[0], most) if isinstance(most, int) else _AUTO_SLOTS[0]
+            return {**data, "slots": first, "max_slots": most}
+        return data
 
     @field_validator("policy")
     @classmethod
@@ -122,6 +155,10 @@ class Config(Section):
                     (values,),
                     f"{given} {values} need {given - 1} {cuts} between them, not {needed - 1}",
                 )
+        if self.rank is None and "smart" in (self.policy, self.link and self.link.policy):
+            raise Mistake(("policy",), "smart needs a rank, such as 'rank: my_module:my_rank'")
+        if self.max_slots is not None and self.max_slots < self.slots:
+            raise Mistake(("max_slots",), f"should be at least slots, which is {self.slots}")
         for name in self.classes:
             if not 0 < len(name) <= 64 or name.startswith("size-"):
                 raise Mistake(

@@ -2,10 +2,13 @@
 
 from sojourn.config.model import Config
 from sojourn.controllers.objective import Target
+from sojourn.runtime.link import Link
 from sojourn.runtime.plan import Plan
 
 # For a policy that needs classes and is given none: half a decade of size each.
 _DEFAULT_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
+# Likewise for age, until the controller has seen enough sizes to do better.
+_DEFAULT_LEVELS = (0.01, 0.1, 1.0, 10.0, 100.0)
 _BY_CLASS = ("ltfs", "preemptive-ltfs", "priority", "preemptive-priority", "dps")
 
 
@@ -21,18 +24,31 @@ def first_plan(config: Config) -> Plan:
             thresholds = _DEFAULT_THRESHOLDS
         if thresholds:
             slopes = (*(3 * thresholds[-1] / cut for cut in thresholds), 1.0)
+    levels = config.levels or (_DEFAULT_LEVELS if learns_levels(config) else ())
     return Plan(
         policy="ltfs" if config.policy == "auto" else config.policy,
         thresholds=thresholds,
         slopes=slopes or (1.0,) * (len(thresholds) + 1),
         class_slopes=class_slopes,
-        levels=config.levels,
-        weights=config.weights or tuple(5.0**-level for level in range(len(config.levels) + 1)),
+        levels=levels,
+        weights=config.weights or tuple(5.0 ** -min(k, 20) for k in range(len(levels) + 1)),
         parameter=config.parameter,
         exponents=config.exponents,
         rank=config.rank,
         seed=config.seed,
     )
+
+
+def learns_levels(config: Config) -> bool:
+    return config.policy in ("ml-prio", "ml-dps") and not config.levels and not config.weights
+
+
+def link_of(config: Config) -> Link | None:
+    """The link that response bodies share, if there is one."""
+    if config.link is None:
+        return None
+    plan = first_plan(config.model_copy(update={"policy": config.link.policy}))
+    return Link(config.link.rate, config.link.chunk, plan)
 
 
 def target_of(config: Config) -> Target:
@@ -47,6 +63,7 @@ def target_of(config: Config) -> Target:
         waits={names.index(name) + 1: value for name, value in stated.items()},
         relative=bool(target.wait_ratios),
         names=("", *names),
+        levels_only=learns_levels(config),
         margin=config.controller.margin,
         size_classes=config.controller.size_classes,
     )

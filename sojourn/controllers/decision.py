@@ -24,5 +24,7 @@ class Decision:
     """The same window under `plan`."""
     objective: float | None = None
     fcfs_objective: float | None = None
+    tail_index: float | None = None
+    """Of recent job sizes. The lower, the heavier the tail."""
     unreachable: str | None = None
     """Why the target cannot be met, and the nearest that can."""

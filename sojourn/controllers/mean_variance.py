@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from sojourn.controllers.decision import Action, Decision
+from sojourn.controllers.families import can_preempt, propose_families, propose_levels
 from sojourn.controllers.objective import Summary, Target
 from sojourn.controllers.slopes import propose_slopes
 from sojourn.controllers.thresholds import propose_partitions
@@ -25,21 +26,39 @@ class Trial:
     excess: float
 
 
-def choose(window: Window, snapshot: Snapshot, target: Target) -> Decision:
-    """Replay the proposals beside the baseline and the plan in force.
+class _Judge:
+    """Replays plans beside the baseline, which ignores size.
 
-    The baseline ignores size: it is FCFS, but for any slopes that the user gave named classes.
+    That is FCFS, but for any slopes that the user gave to named classes.
     """
-    plain = Plan("ltfs", class_slopes=snapshot.plan.class_slopes)
-    base = Summary.of(window.waits(plain), window.service)
 
-    def judge(plan: Plan) -> Trial:
-        summary = Summary.of(window.waits(plan), window.service)
-        return Trial(plan, summary, target.score(summary, base), target.excess(summary))
+    def __init__(self, window: Window, snapshot: Snapshot, target: Target) -> None:
+        self._window, self._target = window, target
+        plain = Plan("ltfs", class_slopes=snapshot.plan.class_slopes)
+        base = Summary.of(window.waits(plain), window.service)
+        self.baseline = Trial(plain, base, 1.0, target.excess(base))
 
-    baseline, current = Trial(plain, base, 1.0, target.excess(base)), judge(snapshot.plan)
-    trials = [baseline, current, *map(judge, _proposals(window, plain, target))]
-    best = min(trials, key=lambda trial: (trial.excess, trial.score))
+    def __call__(self, plan: Plan) -> Trial:
+        summary = Summary.of(self._window.waits(plan), self._window.service)
+        score = self._target.score(summary, self.baseline.summary)
+        return Trial(plan, summary, score, self._target.excess(summary))
+
+
+def _merit(trial: Trial) -> tuple[float, float]:
+    return trial.excess, trial.score
+
+
+def choose(window: Window, snapshot: Snapshot, target: Target) -> Decision:
+    """Judge the proposals beside the baseline and the plan in force."""
+    judge = _Judge(window, snapshot, target)
+    baseline, current = judge.baseline, judge(snapshot.plan)
+    best = min([baseline, *_search(window, judge, target)], key=_merit)
+    if can_preempt(snapshot.finished):
+        best = min(best, *map(judge, propose_families(snapshot.finished, best.plan)), key=_merit)
+    elif snapshot.plan.policy != "ltfs":
+        reason = "jobs no longer pause, so a preemptive plan cannot work"
+        return Decision(snapshot.now, "reverted", reason, best.plan)
+    best = min(current, best, key=_merit)
     action, chosen = _settle(baseline, current, best, target.margin)
     return Decision(
         snapshot.now,
@@ -50,6 +69,17 @@ def choose(window: Window, snapshot: Snapshot, target: Target) -> Decision:
     )
 
 
+def choose_levels(window: Window, snapshot: Snapshot, target: Target) -> Decision:
+    """Keep the user's multi-level discipline, and look for better levels."""
+    judge = _Judge(window, snapshot, target)
+    current = judge(snapshot.plan)
+    proposals = propose_levels(snapshot.finished["service"], snapshot.plan)
+    best = min(current, *map(judge, proposals), key=_merit)
+    action, chosen = _settle(current, current, best, target.margin)
+    reason = _explain(action, chosen, judge.baseline, len(window))
+    return Decision(snapshot.now, action, reason, chosen.plan)
+
+
 def sd_unreachable(target: Target, nearest: Summary) -> str:
     return (
         f"no plan keeps the sd under {target.max_sd:.3g} s; "
@@ -57,11 +87,22 @@ def sd_unreachable(target: Target, nearest: Summary) -> str:
     )
 
 
-def _proposals(window: Window, plain: Plan, target: Target) -> Iterator[Plan]:
+def _search(window: Window, judge: _Judge, target: Target) -> Iterator[Trial]:
+    """For each partition, start at the closed form's slopes and walk while the replay improves."""
     load = min(max(window.load, _LOADS[0]), _LOADS[1])
     for partition in propose_partitions(window, load, target.size_classes):
-        for slopes in propose_slopes(partition, load, len(window.free), target):
-            yield replace(plain, thresholds=partition.thresholds, slopes=slopes)
+        ladder, start = propose_slopes(partition, load, len(window.free), target)
+        plain = replace(judge.baseline.plan, thresholds=partition.thresholds)
+        best = judge(replace(plain, slopes=ladder[start]))
+        for rungs in (ladder[start + 1 :], ladder[:start][::-1]):
+            misses = 0
+            for slopes in rungs:
+                trial = judge(replace(plain, slopes=slopes))
+                misses = 0 if _merit(trial) < _merit(best) else misses + 1
+                best = min(best, trial, key=_merit)
+                if misses == 2:  # one could be noise
+                    break
+        yield best
 
 
 def _settle(baseline: Trial, current: Trial, best: Trial, margin: float) -> tuple[Action, Trial]:
@@ -91,4 +132,9 @@ def _explain(action: Action, chosen: Trial, baseline: Trial, jobs: int) -> str:
     )
     if action == "kept":
         return f"no proposal wins by the margin; the plan gives {figures}"
-    return f"{chosen.plan.policy} with {len(chosen.plan.slopes)} size classes gives {figures}"
+    plan = chosen.plan
+    if plan.levels:
+        return f"{plan.policy} with {len(plan.levels) + 1} levels gives {figures}"
+    if plan.thresholds:
+        return f"{plan.policy} with {len(plan.slopes)} size classes gives {figures}"
+    return f"{plan.policy} gives {figures}"

@@ -38,6 +38,8 @@ class Target:
     """Mean waits by named class: seconds, or only their ratios if `relative`."""
     relative: bool = False
     names: tuple[str, ...] = ("",)
+    levels_only: bool = False
+    """Keep the multi-level discipline in force, and choose only its levels and weights."""
     margin: float = 0.005
     """The share of FCFS's cost by which a plan must win."""
     size_classes: int = 8

@@ -6,8 +6,10 @@ import numpy as np
 
 from sojourn.controllers import mean_variance, wait_targets
 from sojourn.controllers.decision import Decision
+from sojourn.controllers.families import can_preempt
 from sojourn.controllers.objective import Summary, Target
 from sojourn.estimators.snapshot import Snapshot
+from sojourn.estimators.tail import tail_index
 from sojourn.runtime.plan import Plan
 from sojourn.simulation.window import Window
 
@@ -21,6 +23,9 @@ _STRESS_LOADS = (0.85, 0.95, 1.05, 1.3)
 def without_replay(snapshot: Snapshot, target: Target) -> Decision | None:
     """The decision, if the service is so quiet that no plan could have made a difference."""
     finished = snapshot.finished
+    if target.levels_only and (not can_preempt(finished) or finished["flow"].any()):
+        reason = "levels are learned only from jobs that pause and have no flow"
+        return Decision(snapshot.now, "kept", reason, snapshot.plan)
     if snapshot.load >= _QUIET_LOAD or np.any(finished["started"] > finished["arrival"]):
         return None
     if np.isnan(snapshot.unfinished["started"]).any():
@@ -37,9 +42,15 @@ def solve(snapshot: Snapshot, target: Target) -> Decision:
     window = Window.of(snapshot)
     if len(window) < _FEWEST_JOBS or window.service.sum() <= 0:
         return Decision(snapshot.now, "kept", "too little work to judge a plan on", snapshot.plan)
+    if snapshot.plan.policy != "ltfs" or can_preempt(snapshot.finished):
+        window = window.from_idle()
     fcfs = Plan("ltfs", class_slopes=(1.0,) * len(snapshot.plan.class_slopes))
     trial = window if target.in_seconds else _with_a_queue(window, fcfs)
-    choose = wait_targets.choose if target.waits else mean_variance.choose
+    choose = mean_variance.choose
+    if target.levels_only:
+        choose = mean_variance.choose_levels
+    elif target.waits:
+        choose = wait_targets.choose
     decision = choose(trial, snapshot, target)
     if trial is not window:
         note = f" (little queueing at load {window.load:.2f}, so judged at {trial.load:.2f})"
@@ -50,6 +61,7 @@ def solve(snapshot: Snapshot, target: Target) -> Decision:
     before, after = (
         Summary.of(window.waits(plan), window.service) for plan in (fcfs, decision.plan)
     )
+    decision = replace(decision, tail_index=tail_index(snapshot.finished["service"]))
     return _with_figures(decision, target, before, after)
 
 

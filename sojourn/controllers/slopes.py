@@ -23,10 +23,11 @@ def slopes_at(partition: Partition, power: float) -> tuple[float, ...]:
 
 def propose_slopes(
     partition: Partition, load: float, slots: int, target: Target
-) -> list[tuple[float, ...]]:
-    """Slopes for each power, the closed form's favourite first."""
+) -> tuple[list[tuple[float, ...]], int]:
+    """A ladder of slopes from flat to steep, and the rung that the closed form favours."""
     ladder = list(dict.fromkeys(slopes_at(partition, power) for power in _POWERS))
-    return sorted(ladder, key=lambda slopes: _closed_form(partition, slopes, load, slots, target))
+    costs = [_closed_form(partition, slopes, load, slots, target) for slopes in ladder[::2]]
+    return ladder, 2 * costs.index(min(costs))
 
 
 def _closed_form(

@@ -23,14 +23,13 @@ class Observer:
         self,
         names: Sequence[str],
         thresholds: Sequence[float],
-        size_classes: int,
         half_life: float,
         window: int,
     ) -> None:
         self.window = window
         self._labels = Labels(names, thresholds)
         self._estimator = ClassEstimator(names, thresholds, half_life)
-        self._totals = Totals(len(names) + max(size_classes, len(thresholds) + 1))
+        self._totals = Totals(len(self._labels.names))
         self._recent: Records = np.zeros(0, records.RECORD)
         self._arrivals: list[bytes] = []
         self._ends: list[bytes] = []
@@ -48,9 +47,11 @@ class Observer:
 
     def relabel(self, thresholds: Sequence[float], now: float) -> None:
         """Count jobs under new size classes from now on."""
-        self._fold(now)
+        if self._ends:
+            self._fold(now)
         with self._lock:
             self._labels = Labels(self._labels.names[: self._labels.named], thresholds)
+            self._totals.make_room(len(self._labels.names))
 
     def recent(self, now: float) -> Records:
         """The last `window` jobs to leave a slot, in the order they left."""

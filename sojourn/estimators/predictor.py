@@ -60,6 +60,10 @@ class Profile:
         self.rest = -inf
         """Jobs that arrive before this time give no lesson."""
 
+    @property
+    def route(self) -> str:
+        return self.features[-1]
+
     def enrol(self, now: float) -> "Profile":
         """Pick a job to learn from. That is done on arrival, so that its size plays no part."""
         if self.lessons >= _MANY_LESSONS:

@@ -12,7 +12,7 @@ from sojourn.runtime.job import OUTCOMES, SERVED, Job
 Floats = NDArray[np.float64]
 Records = NDArray[np.void]
 
-_COLUMNS = ("arrival", "started", "ended", "service", "predicted", "cls", "outcome", "pauses")
+_COLUMNS = "arrival started ended service predicted cls outcome pauses flow".split()  # noqa: SIM905
 RECORD = np.dtype([(name, np.float64) for name in _COLUMNS])
 CODES = {outcome: float(code) for code, outcome in enumerate(OUTCOMES)}
 _pack = struct.Struct(f"{len(_COLUMNS)}d").pack
@@ -28,6 +28,7 @@ def ended(job: Job, now: float) -> bytes:
         job.cls,
         CODES[job.outcome],
         job.pauses,
+        job.flow is not None,
     )
 
 
@@ -35,7 +36,7 @@ def unfinished(job: Job, now: float) -> bytes:
     """A job that is still here: `service` is what it has had so far."""
     had = job.attained + (now - job.resumed if job.state == "running" else 0.0)
     end = np.nan if isnan(job.started) else now
-    return _pack(job.arrival, job.started, end, had, job.predicted, job.cls, -1, job.pauses)
+    return _pack(job.arrival, job.started, end, had, job.predicted, job.cls, -1, job.pauses, 0)
 
 
 def to_records(rows: Iterable[bytes]) -> Records:

@@ -34,6 +34,12 @@ class Totals:
         self._counts = np.zeros((2, classes, len(BUCKETS) + 1), np.int64)
         self._sums = np.zeros((2, classes))
 
+    def make_room(self, classes: int) -> None:
+        more = (0, max(classes - len(self._outcomes), 0))
+        self._outcomes = np.pad(self._outcomes, (more, (0, 0)))
+        self._counts = np.pad(self._counts, ((0, 0), more, (0, 0)))
+        self._sums = np.pad(self._sums, ((0, 0), more))
+
     def add(self, records: Records, labels: Labels) -> None:
         rows = labels.of(records["cls"], records["predicted"])
         _tally(self._outcomes, rows, records["outcome"].astype(np.intp))

@@ -27,6 +27,11 @@ class Weights:
         self._once: OrderedDict[str, None] = OrderedDict()
         self._again: OrderedDict[str, None] = OrderedDict()
 
+    def restore(self, table: dict[str, Weight]) -> None:
+        for feature, weight in table.items():
+            self.table[feature] = weight
+            self._enter(self._again if len(self._again) < self._capacity else self._once, feature)
+
     def add(self, feature: str, weight: Weight) -> Weight:
         self.table[feature] = weight
         self._enter(self._once, feature)

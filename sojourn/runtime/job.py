@@ -14,6 +14,10 @@ REFUSALS: Final[tuple[Outcome, ...]] = ("queue_full", "shed", "timeout", "closed
 OUTCOMES: Final[tuple[Outcome, ...]] = (*SERVED, "abandoned", *REFUSALS)
 
 
+# Added to a report, so that a job with nothing left is not taken for one that is overdue.
+_NEARLY_DONE = 1e-4
+
+
 class Job:
     """What is known of a request. It never holds the true size before the work is done.
 
@@ -35,6 +39,7 @@ class Job:
         "reported",
         "resumed",
         "seq",
+        "share",
         "size",
         "started",
         "state",
@@ -71,11 +76,17 @@ class Job:
         """Seconds on a slot, not counting the present turn."""
         self.pauses = 0
         """How many times it has offered its slot."""
+        self.share: Any = None
+        """Belongs to the sharing queues, and outlasts a stay in one."""
         self.reported: float | None = None
         """Its total size in seconds by its own account, which outranks the prediction."""
 
     def wake(self) -> None:
         """Called when a waiting job becomes "running" or is refused. Must not raise."""
+
+    @property
+    def estimate(self) -> float:
+        return self.predicted if self.reported is None else self.reported
 
     @property
     def remaining(self) -> float:
@@ -84,11 +95,23 @@ class Job:
         A job that outlives its estimate is expected to run as long again. Otherwise it would
         have nothing left to do, and would keep the top rank for as long as it ran.
         """
-        total = self.predicted if self.reported is None else self.reported
-        return total - self.attained if self.attained < total else self.attained
+        left = self.estimate - self.attained
+        return left if left > 0 else self.attained
 
     @property
     def total(self) -> float:
         """Seconds of work thought to be needed in all."""
-        total = self.predicted if self.reported is None else self.reported
-        return total if self.attained < total else 2 * self.attained
+        return max(self.estimate, self.attained)
+
+    def report(self, progress: float | None, remaining: float | None, now: float) -> None:
+        """Take a running job's word for the share of it that is done, or the seconds left."""
+        had = self.attained + (now - self.resumed if self.state == "running" else 0.0)
+        if remaining is not None:
+            if not 0 <= remaining < inf:
+                raise ValueError(f"remaining should be zero or more seconds, not {remaining!r}")
+            self.reported = had + remaining + _NEARLY_DONE
+        elif progress is not None:
+            if not 0 <= progress <= 1:
+                raise ValueError(f"progress should be from 0 to 1, not {progress!r}")
+            if progress > 0:
+                self.reported = had / max(progress, 1e-9) + _NEARLY_DONE

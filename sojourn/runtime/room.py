@@ -9,7 +9,7 @@ from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues import DISCIPLINES
 
-# Jobs moved to a new discipline's queue at each pop: about a millisecond's work.
+# Jobs moved to a new discipline's queue at each push or pop: about a millisecond's work.
 _BATCH = 512
 
 
@@ -29,6 +29,8 @@ class WaitingRoom:
     def push(self, job: Job) -> None:
         self.depth += 1
         self.backlog += job.predicted
+        if self._outside:
+            self._move_batch()
         if self._outside and not job.pauses:
             # Queues rely on new jobs coming in order of arrival.
             self._outside.setdefault(job.cls, OrderedDict())[job] = None
@@ -69,12 +71,6 @@ class WaitingRoom:
     def __iter__(self) -> Iterator[Job]:
         """The waiting jobs, oldest first. One that has paused counts from its pause."""
         return merge(*self.by_class.values(), *self._outside.values(), key=attrgetter("seq"))
-
-    def depths(self) -> dict[int, int]:
-        counts = {cls: len(jobs) for cls, jobs in list(self.by_class.items())}
-        for cls, jobs in list(self._outside.items()):
-            counts[cls] = counts.get(cls, 0) + len(jobs)
-        return counts
 
     def newest(self, cls: int) -> Job | None:
         """The last job of a named class to join that has not started."""

@@ -19,6 +19,8 @@ class Scheduler:
         self.max_queue = max_queue
         self.importance: Sequence[float] = (1.0,)
         """By named class. A full queue sheds from the least important."""
+        self.quantum = 0.0
+        """A turn on a slot lasts at least this long."""
         self.room = WaitingRoom(plan)
         self.running: dict[Job, None] = {}
         self.closed = False
@@ -81,6 +83,8 @@ class Scheduler:
 
     def checkpoint(self, job: Job, now: float) -> bool:
         """Offer the slot of a running job. Return True if it keeps it, else it must wait."""
+        if job.state != "running" or now - job.resumed < self.quantum:
+            return job.state != "waiting"
         job.pauses += 1
         room = self.room
         if not room.queue.preemptive or (not room.depth and len(self.running) <= self.slots):

@@ -85,6 +85,29 @@ class Slot(Job):
     ) -> None:
         self._leave(kind)
 
+    async def checkpoint(
+        self, progress: float | None = None, *, remaining: float | None = None
+    ) -> None:
+        """Give up the slot if the policy prefers a waiting job, and return on getting one back.
+
+        `progress` is the share of the work that is done, and `remaining` the seconds of it that
+        are left. Either replaces the prediction. Other tasks always get to run, so that work
+        which never awaits anything else still lets new jobs arrive.
+        """
+        if self.state in ("new", "ended"):
+            raise RuntimeError("checkpoint() belongs inside the slot's `async with` block")
+        await asyncio.sleep(0)
+        host = self._host
+        if self.state == "running":
+            now = host.clock()
+            self.report(progress, remaining, now)
+            self._waiter = asyncio.get_running_loop().create_future()
+            if host.engine.scheduler.checkpoint(self, now):
+                return
+        if self.state == "waiting":
+            # Cancelled here, the job stays queued until its block ends or it checkpoints again.
+            await asyncio.shield(self._waiter)
+
     def fail(self) -> None:
         """Mark the work as failed without raising, so that a quick error is not learned from."""
         self._failed = True

@@ -30,6 +30,7 @@ class Window:
         service = np.concatenate((finished["service"], _guess_sizes(snapshot)))
         origin = finished["ended"][0]
         earlier = jobs["started"] < origin
+        earlier &= jobs["pauses"] == 0  # one that paused may have been waiting
         busy = np.maximum(jobs["started"][earlier] + service[earlier], origin)
         free = np.sort(np.concatenate((np.full(snapshot.slots, origin), busy)))[-snapshot.slots :]
         order = np.flatnonzero(~earlier)
@@ -61,10 +62,26 @@ class Window:
         slopes: Floats = np.array(plan.class_slopes)[self.cls] * np.array(plan.slopes)[size_class]
         return slopes
 
-    def waits(self, plan: Plan) -> Floats:
-        """How long each job would have spent off a slot under LTFS with the plan's slopes."""
-        from sojourn.simulation.window_kernel import ltfs_waits  # loads numba
+    def from_idle(self) -> Self:
+        """The same jobs with every slot free at first, as preemptive plans are replayed."""
+        return replace(self, free=np.full_like(self.free, self.arrival[0]))
 
+    def waits(self, plan: Plan) -> Floats:
+        """How long each job would have spent off a slot."""
+        # These load numba, which a quiet service never needs.
+        from sojourn.simulation.engine import simulate
+        from sojourn.simulation.window_kernel import ltfs_waits
+
+        if plan.policy != "ltfs":
+            finish = simulate(
+                plan,
+                self.arrival,
+                self.service,
+                slots=len(self.free),
+                predicted=self.predicted,
+                slopes=self.slopes(plan),
+            ).finish
+            return np.maximum(finish - self.arrival - self.service, 0.0)
         pairs = self.cls * len(plan.slopes) + np.searchsorted(plan.thresholds, self.predicted)
         slopes = np.outer(plan.class_slopes, plan.slopes).astype(np.float64).ravel()
         return ltfs_waits(self.arrival, self.service, pairs, slopes, self.free.copy())

@@ -1,16 +1,53 @@
 """The disciplines, by the names that users choose them by."""
 
+from sojourn.runtime.queues import (
+    chance,
+    fcfs,
+    las,
+    lcfs,
+    lrpt,
+    ltfs,
+    priority,
+    sharing,
+    sjf,
+    smart,
+)
 from sojourn.runtime.queues.base import Queue
-from sojourn.runtime.queues.fcfs import Fcfs
-from sojourn.runtime.queues.ltfs import Ltfs, PreemptiveLtfs
-from sojourn.runtime.queues.priority import PreemptivePriority, Priority
-from sojourn.runtime.queues.sjf import Sjf
 
 DISCIPLINES: dict[str, type[Queue]] = {
-    "fcfs": Fcfs,
-    "priority": Priority,
-    "sjf": Sjf,
-    "ltfs": Ltfs,
-    "preemptive-priority": PreemptivePriority,
-    "preemptive-ltfs": PreemptiveLtfs,
+    "fcfs": fcfs.Fcfs,
+    "priority": priority.Priority,
+    "sjf": sjf.Sjf,
+    "ltfs": ltfs.Ltfs,
+    "preemptive-priority": priority.PreemptivePriority,
+    "preemptive-ltfs": ltfs.PreemptiveLtfs,
+    "srpt": smart.Srpt,
+    "psjf": smart.Psjf,
+    "rs": smart.Rs,
+    "smart-2d": smart.TwoDimensional,
+    "smart": smart.Smart,
+    "las": las.Las,
+    "ps": sharing.Ps,
+    "dps": sharing.Dps,
+    "ml-prio": sharing.MlPrio,
+    "ml-dps": sharing.MlDps,
+    "lcfs": lcfs.Lcfs,
+    "preemptive-lcfs": lcfs.PreemptiveLcfs,
+    "lrpt": lrpt.Lrpt,
+    "random": chance.RandomOrder,
+    "random-insertion": chance.RandomInsertion,
+    "impolite": chance.Impolite,
+    "delta": chance.Delta,
+    "rap": chance.Rap,
+    "two-level": chance.TwoLevel,
 }
+
+
+def without_preemption(policy: str) -> str | None:
+    """What to tell a user who chose `policy` for jobs that are never paused, if anything."""
+    if policy not in DISCIPLINES or not DISCIPLINES[policy].preemptive:
+        return None
+    return (
+        f"{policy} is preemptive, but these jobs cannot be paused, "
+        f"so the order is {DISCIPLINES[policy].unpreempted}"
+    )

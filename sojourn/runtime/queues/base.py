@@ -12,6 +12,8 @@ class Queue(ABC):
 
     preemptive: ClassVar[bool] = False
     """Whether a job at a checkpoint is pushed back to compete for its slot."""
+    unpreempted: ClassVar[str] = ""
+    """What a preemptive discipline comes to if no job ever offers its slot."""
     metered: ClassVar[bool] = False
     """Whether it must hear of each turn on a slot through `started` and `stopped`."""
 

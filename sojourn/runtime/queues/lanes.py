@@ -121,12 +121,19 @@ class LaneQueue(Queue):
         self._closed(group)
 
     def _put_back(self, key: LaneKey, lane: Lane, job: Job) -> None:
-        """Return a paused job to its place. Only other paused jobs can be ahead of it."""
-        ahead = list(takewhile(lambda other: other.seq < job.seq, lane))
-        lane[job] = None
-        for other in (job, *reversed(ahead)):
-            lane.move_to_end(other, last=False)
-        if not ahead:
+        if put_back(lane, job):
             group = self._groups[self._slope(*key)]
             group.heap = sorted(entry for entry in group.heap if entry[1] != key)
             self._enlist(key, job)
+
+
+def put_back(lane: Lane, job: Job) -> bool:
+    """Return a paused job to its place by arrival, and say whether that is the front.
+
+    Only other paused jobs can be ahead of it, and they are no more than the slots.
+    """
+    ahead = list(takewhile(lambda other: other.seq < job.seq, lane))
+    lane[job] = None
+    for other in (job, *reversed(ahead)):
+        lane.move_to_end(other, last=False)
+    return not ahead

@@ -75,3 +75,4 @@ class PreemptiveLtfs(Ltfs):
     """LTFS in which a running job competes too, by slope × time since it arrived."""
 
     preemptive = True
+    unpreempted = "LTFS without preemption (ltfs)"

@@ -25,3 +25,4 @@ class PreemptivePriority(Priority):
     """Fixed priority in which a running job gives way to a higher class."""
 
     preemptive = True
+    unpreempted = "fixed priority without preemption (priority)"
