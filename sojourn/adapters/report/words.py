@@ -2,7 +2,7 @@
 
 import math
 
-_UNITS = ((172_800, 86_400, "days"), (7200, 3600, "h"), (600, 60, "min"), (0.9995, 1, "s"))
+_UNITS = ((172_800, 86_400, "days"), (7200, 3600, "h"), (1000, 60, "min"), (0.9995, 1, "s"))
 
 
 def time_unit(value: float) -> tuple[float, str]:
