@@ -12,7 +12,7 @@ class Html:
 
 Content = Html | str
 
-_VOID = frozenset(("img", "meta"))
+_VOID = frozenset(("img", "link", "meta"))
 
 
 def tag(element: str, /, *children: Content, **attributes: str) -> Html:
