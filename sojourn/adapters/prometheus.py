@@ -160,3 +160,6 @@ def _replay(stats: Stats) -> Iterator[Metric]:
     yield _gauges("objective", "What the controller minimises, on recent jobs.", "plan", known)
     unreachable = bool(last and last.unreachable)
     yield _gauge("target_unreachable", "1 while no plan can meet the target.", unreachable)
+    tails = (each.tail_index for each in reversed(stats.decisions))
+    tail = next((index for index in tails if index is not None), None)
+    yield _gauge("tail_index", "Of recent job sizes. The lower, the heavier the tail.", tail)
