@@ -30,7 +30,7 @@ def compared(wait, sd, p99=20.0, refused=0, fcfs_wait=4.0, **settings):
             "auto cuts the mean wait by 25%, from 4 s to 3 s, and p99 latency rises by 10%.",
             "auto",
         ),
-        (compared(3.0, 5.0, refused=7), "stays the same, with 7 refused against 0.", "auto"),
+        (compared(3.0, 5.0, refused=7), "more requests away, with 7 refused against 0.", "fcfs"),
         (compared(3.99, 5.0), "No gain: auto takes the mean wait from 4 s to 3.99 s.", "fcfs"),
         (compared(3.0, 7.0), "No gain overall: auto cuts the mean wait by 25%", "fcfs"),
         (compared(3.0, 7.0, target={"weight": 0}), "sjf cuts the mean wait by 62%", "sjf"),

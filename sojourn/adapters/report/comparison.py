@@ -17,6 +17,7 @@ BASELINE = "fcfs"
 # Smaller differences than these are not worth a change in production.
 _LEAST_GAIN = 0.02
 _LEAST_WAITING = 0.01
+_LEAST_REFUSING = 0.001
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ class Comparison:
     @property
     def gains(self) -> bool:
         cheaper = self._cost(self.challenger) <= self._cost(BASELINE)
-        return self._queues and self._cuts_waits and cheaper
+        return self._queues and self._cuts_waits and cheaper and not self._refuses_more
 
     def traffic(self) -> str:
         load = "" if math.isnan(self.load) else f", at load {self.load:.2f}"
@@ -109,6 +110,8 @@ class Comparison:
         cut = f"{name} cuts the mean wait by {1 - after.mean_wait / before.mean_wait:.0%}, {waits}"
         if self.gains:
             return f"{cut}, and p99 latency {change(before.p99, after.p99)}{refusals}."
+        if self._refuses_more:
+            return f"No gain overall: {cut}, but turns more requests away{refusals}."
         return (
             f"No gain overall: {cut}, but the standard deviation of latency "
             f"{change(before.sd, after.sd)}{refusals}."
@@ -123,6 +126,12 @@ class Comparison:
     def _cuts_waits(self) -> bool:
         before, after = self.figures[BASELINE], self.figures[self.challenger]
         return after.mean_wait <= (1 - _LEAST_GAIN) * before.mean_wait
+
+    @property
+    def _refuses_more(self) -> bool:
+        """The figures leave refused requests out, so refusing more would pass for a gain."""
+        more = self.figures[self.challenger].refused - self.figures[BASELINE].refused
+        return more > _LEAST_REFUSING * len(self.trace)
 
     def _cost(self, policy: str) -> float:
         figures = self.figures[policy]

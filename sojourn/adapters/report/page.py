@@ -74,8 +74,9 @@ def _image(figure: Figure, description: str) -> Html:
 def _trade_off(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
     predicted = runs[BASELINE].predicted
     text, curve = "Lower and further left is better.", []
-    # The curve queues every request, so it says nothing of runs that refuse or bypass some.
-    if not np.isnan(predicted).any() and not any(f.refused for f in comparison.figures.values()):
+    if np.isnan(predicted).any() or any(f.refused for f in comparison.figures.values()):
+        text += " No frontier is drawn, since the config refuses or bypasses some requests."
+    else:
         curve = frontier(comparison.trace, predicted, comparison.config.slots)
         text += (
             " The line is the frontier of fixed plans that favour requests predicted to be short:"
