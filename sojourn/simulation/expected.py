@@ -28,7 +28,7 @@ class Expected:
     sd: float
     exact: bool = True
     class_means: tuple[float, ...] = ()
-    """One for each class of the workload, under a discipline that tells them apart."""
+    """One for each class of the workload, or none if they are not known."""
 
 
 def expected(
@@ -46,15 +46,28 @@ def expected(
         return _by_class(plan, workload, slots, class_slopes)
     if policy in ("ml-prio", "ml-dps"):
         return _by_level(plan, workload)
-    if slots > 1:
-        f1, f2 = wait_factors(workload.load(slots), slots)
-        w1, w2 = order_wait_moments(policy, rate / slots, sizes.moments, plan.parameter)
-        variance = f2 * w2 - (f1 * w1) ** 2 + sizes.moments[1] - sizes.mean**2
-        return Expected(f1 * w1 + sizes.mean, math.sqrt(max(variance, 0)), sizes.memoryless)
-    if policy in ORDERS or policy in BY_SIZE:
-        mean, square = sojourn_moments(policy, rate, sizes, plan.parameter)
-        return Expected(mean, _sd(mean, square))
-    return None
+    if policy in ORDERS:
+        return _in_any_order(plan, workload, slots)
+    if policy not in BY_SIZE:
+        return None
+    mean, square = sojourn_moments(policy, rate, sizes)
+    by_size = BY_SIZE[policy](rate, sizes)[0]
+    class_means = tuple(
+        float(np.interp(c.sizes.values, sizes.values, by_size) @ c.sizes.chances)
+        for c in workload.classes
+    )
+    return Expected(mean, _sd(mean, square), True, class_means)
+
+
+def _in_any_order(plan: Plan, workload: Workload, slots: int) -> Expected:
+    sizes = workload.sizes
+    f1, f2 = wait_factors(workload.load(slots), slots)
+    w1, w2 = order_wait_moments(plan.policy, workload.rate / slots, sizes.moments, plan.parameter)
+    wait, (s1, s2, _) = f1 * w1, sizes.moments
+    known = plan.policy != "delta" or sizes.memoryless
+    sd = _sd(wait + s1, f2 * w2 + 2 * wait * s1 + s2) if known else math.nan
+    class_means = tuple(wait + c.sizes.mean for c in workload.classes)
+    return Expected(wait + s1, sd, slots == 1 or sizes.memoryless, class_means)
 
 
 def _by_class(

@@ -29,10 +29,8 @@ def sojourn_moments(
     """
     stable(number("rate", rate) * sizes.mean)
     if policy in ORDERS:
-        (w1, w2), (s1, s2, _) = (
-            order_wait_moments(policy, rate, sizes.moments, parameter),
-            sizes.moments,
-        )
+        w1, w2 = order_wait_moments(policy, rate, sizes.moments, parameter)
+        s1, s2, _ = sizes.moments
         first, second = w1 + s1, w2 + 2 * w1 * s1 + s2
     elif policy in BY_SIZE:
         first, second = (float((t * sizes.chances).sum()) for t in BY_SIZE[policy](rate, sizes))

@@ -160,12 +160,9 @@ def _minimise(cost: Callable[[Floats], float], start: Floats) -> Floats:
     if not len(start):
         return start
     unit = abs(cost(start)) or 1.0
-    found = minimize(
-        lambda x: cost(np.clip(x, 0, 1)) / unit,
-        start,
-        method="SLSQP",
-        bounds=[(0, 1)] * len(start),
-        tol=1e-10,
-        options={"maxiter": 200},
-    )
+
+    def scaled(x: Floats) -> float:
+        return cost(np.clip(x, 0, 1)) / unit
+
+    found = minimize(scaled, start, method="SLSQP", bounds=[(0.0, 1.0)] * len(start), tol=1e-10)
     return min(np.clip(found.x, 0, 1), start, key=cost)

@@ -52,7 +52,7 @@ def test_size_classes_agree_with_the_simulator(policy):
 
 
 @pytest.mark.parametrize(
-    "policy", ["ltfs", "priority", "preemptive-priority", "preemptive-ltfs", "dps"]
+    "policy", ["ltfs", "priority", "preemptive-priority", "preemptive-ltfs", "dps", "srpt", "lcfs"]
 )
 def test_named_classes_agree_with_the_simulator(policy):
     check(Plan(policy), TWO_CLASSES, class_slopes=[4, 1])
@@ -65,6 +65,7 @@ def test_many_slots_agree_with_the_simulator(policy):
 
 
 def test_reference_values():
+    assert sojourn_moments("fcfs", 0.7, EXPONENTIAL) == pytest.approx((1 / 0.3, 2 / 0.3**2))
     assert sojourn_moments("srpt", 0.7, EXPONENTIAL) == pytest.approx((1.87457, 18.325), rel=1e-4)
     for policy, p, square in [
         ("impolite", 0.4, 21.605),

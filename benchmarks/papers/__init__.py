@@ -1,0 +1,1 @@
+"""The experiments of the five papers. Run `python -m benchmarks.papers`."""
