@@ -38,7 +38,7 @@ def load(
         messages = []
         for details in error.errors():
             where, problem = _explain(model, details)
-            place = "" if _has(overrides, where) else _place(name, lines, where)
+            place = "" if _has(overrides or {}, where) else _place(name, lines, where)
             key = ".".join(map(str, where))
             messages.append(place + (f"{key}: " if key else "") + problem)
         raise ConfigError("\n".join(messages)) from None

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from statistics import fmean
 
 from sojourn.controllers.decision import Action, Decision
 from sojourn.controllers.families import can_preempt, propose_families, propose_levels
@@ -16,6 +17,9 @@ from sojourn.simulation.window import Window
 _LOADS = (0.5, 0.95)
 # How far above its cap the sd of the plan in force may drift before it must be replaced.
 _CAP_SLACK = 0.02
+_BURST = 1.05
+_DEEP = 1.2
+"""A window at this load is burst enough."""
 
 
 @dataclass(frozen=True)
@@ -29,19 +33,29 @@ class Trial:
 class _Judge:
     """Replays plans beside the baseline, which ignores size.
 
-    That is FCFS, but for any slopes that the user gave to named classes.
+    That is FCFS, but for any slopes that the user gave to named classes. A plan is also replayed
+    with arrivals a little faster: slopes that suit a short queue can starve long jobs in a deep
+    one, and the next burst may be worse than any in the window.
     """
 
     def __init__(self, window: Window, snapshot: Snapshot, target: Target) -> None:
-        self._window, self._target = window, target
+        self._target = target
+        self._windows = [window]
+        if window.load < _DEEP and not target.in_seconds:
+            self._windows.append(window.at_load(window.load * _BURST))
         plain = Plan("ltfs", class_slopes=snapshot.plan.class_slopes)
-        base = Summary.of(window.waits(plain), window.service)
-        self.baseline = Trial(plain, base, 1.0, target.excess(base))
+        self._bases = self._replay(plain)
+        self.baseline = Trial(plain, self._bases[0], 1.0, target.excess(self._bases[0]))
 
     def __call__(self, plan: Plan) -> Trial:
-        summary = Summary.of(self._window.waits(plan), self._window.service)
-        score = self._target.score(summary, self.baseline.summary)
-        return Trial(plan, summary, score, self._target.excess(summary))
+        if plan == self.baseline.plan:
+            return self.baseline
+        summaries = self._replay(plan)
+        score = fmean(map(self._target.score, summaries, self._bases))
+        return Trial(plan, summaries[0], score, self._target.excess(summaries[0]))
+
+    def _replay(self, plan: Plan) -> list[Summary]:
+        return [Summary.of(window.waits(plan), window.service) for window in self._windows]
 
 
 def _merit(trial: Trial) -> tuple[float, float]:

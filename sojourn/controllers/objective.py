@@ -8,6 +8,11 @@ import numpy as np
 
 from sojourn.estimators.records import Floats
 
+_MEAN_NUDGE = 0.1
+_TAIL_NUDGE = 0.6
+_FREE_TAIL = 1.1
+"""A p99 up to this multiple of FCFS's costs nothing."""
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -55,18 +60,20 @@ class Target:
         return float(np.power(mean, self.mean_power) + self.weight * np.power(sd, self.sd_power))
 
     def score(self, summary: Summary, fcfs: Summary) -> float:
-        """Lower is better, and 1 is FCFS."""
-        cost = self.objective(summary.mean, summary.sd) / self.objective(fcfs.mean, fcfs.sd)
-        # The objective is nearly flat over a wide range of plans. Among those, prefer the
-        # shorter mean, but not at the price of a much longer tail.
-        tail = max(summary.p99 / fcfs.p99 - _FREE_TAIL, 0.0)
-        return cost + _MEAN_NUDGE * (summary.mean / fcfs.mean - 1) + _TAIL_NUDGE * tail
+        """Lower is better, and 1 is FCFS.
+
+        The objective is nearly flat over a wide range of plans, whose mean and tail differ a
+        lot. So each of those adds a little, as far as the objective cares for mean and spread.
+        """
+        whole = self.objective(fcfs.mean, fcfs.sd)
+        for_mean = self.objective(fcfs.mean, 0.0) / whole
+        tail = max(summary.p99 / max(fcfs.p99, fcfs.mean) - _FREE_TAIL, 0.0)
+        return (
+            self.objective(summary.mean, summary.sd) / whole
+            + _MEAN_NUDGE * for_mean * (summary.mean / fcfs.mean - 1)
+            + _TAIL_NUDGE * (1 - for_mean) * tail
+        )
 
     def excess(self, summary: Summary) -> float:
         """By what share the sd is above its cap."""
         return 0.0 if self.max_sd is None else max(summary.sd / self.max_sd - 1, 0.0)
-
-
-_MEAN_NUDGE = 0.1
-_TAIL_NUDGE = 0.05
-_FREE_TAIL = 1.1
