@@ -133,7 +133,7 @@ def _classes(facts: Facts) -> list[Html]:
         [
             tag("bdi", cls["name"]),
             sentences.size_range(cls),
-            _number(cls["slope"]),
+            ("× " if cls["predicted_above"] is None else "") + _number(cls["slope"]),
             _number(cls["rate"]),
             *(
                 seconds(cls[key]) if cls["mean"] and cls[key] is not None else "–"

@@ -6,6 +6,7 @@ from sojourn.adapters.report.words import seconds
 from sojourn.adapters.status.facts import Facts
 from sojourn.controllers.loop import FIRST_SOLVE
 from sojourn.runtime.job import REFUSALS
+from sojourn.runtime.queues import DISCIPLINES
 
 ACTIONS = {
     "adopted": "Changed the plan",
@@ -86,6 +87,8 @@ def classes(facts: Facts) -> str:
     text = "Figures are recent averages."
     if facts["discipline"].endswith("ltfs"):
         text = f"The request whose slope × time waited is largest goes next. {text}"
+    if facts["classes"][0]["predicted_above"] is None:
+        text += " A named class's slope multiplies that of the request's size class."
     if facts["levels"]:
         cuts = ", ".join(map(seconds, facts["levels"][:16]))
         more = " …" if facts["levels"][16:] else ""
@@ -109,4 +112,7 @@ def ago(age: float) -> str:
 
 
 def sentence(clause: str) -> str:
+    """A discipline keeps the spelling that the config has."""
+    if clause.partition(" ")[0] in DISCIPLINES:
+        return f"{clause}."
     return f"{clause[:1].upper()}{clause[1:]}."

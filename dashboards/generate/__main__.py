@@ -1,0 +1,5 @@
+from dashboards.generate import files
+
+for path, text in files().items():
+    path.write_text(text, "utf-8", newline="\n")
+    print(f"Wrote {path}")

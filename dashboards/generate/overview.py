@@ -1,0 +1,171 @@
+"""The overview: what the chosen instances of one service do together."""
+
+from grafana_foundation_sdk.models.dashboard import Dashboard
+
+from dashboards.generate.parts import Panel, board, figure, from_zero, graph, logarithmic
+
+_CHOSEN = 'job="$job", instance=~"$instance"'
+_AUTO_ONLY = "Only the policy auto replays its recent requests."
+
+
+def _series(metric: str, *matchers: str) -> str:
+    return f"sojourn_{metric}{{{', '.join((_CHOSEN, *matchers))}}}"
+
+
+def _rate(metric: str, by: str = "") -> str:
+    total = f"sum by ({by}) " if by else "sum"
+    return f"{total}(rate({_series(metric)}[$__rate_interval]))"
+
+
+def _mean(histogram: str, by: str = "") -> str:
+    return f"{_rate(f'{histogram}_sum', by)} / ({_rate(f'{histogram}_count', by)} > 0)"
+
+
+def _quantile(share: float, by: str = "le") -> str:
+    return f"histogram_quantile({share}, {_rate('sojourn_seconds_bucket', by)})"
+
+
+def _replayed(statistic: str, plan: str) -> str:
+    """Averaged over the instances by their traffic, so that an idle one's old figure is not."""
+    values = _series(f"replay_{statistic}_seconds", f'plan="{plan}"')
+    traffic = f"sum by (instance) ({_series('class_arrivals_per_second')})"
+    return (
+        f"sum({values} * on (instance) group_left () {traffic}) "
+        f"/ (sum({traffic} and on (instance) {values}) > 0)"
+    )
+
+
+def _versus(statistic: str) -> dict[str, str]:
+    return {"sojourn": _replayed(statistic, "current"), "FCFS": _replayed(statistic, "fcfs")}
+
+
+_SLOTS = f"sum({_series('slots')})"
+_WAITING = f"sum({_series('queue_depth')})"
+_LOAD = f"sum({_series('load_ratio')} * {_series('slots')}) / {_SLOTS}"
+_LOAD_MEANS = "Offered work, refused requests included, as a share of the slots."
+_OFFERED = f"{_rate('jobs_total')} + {_rate('refusals_total')}"
+
+
+def _now() -> list[Panel]:
+    return [
+        figure(
+            "Wait saved",
+            "percentunit",
+            f"How much shorter the mean wait is than first come, first served. {_AUTO_ONLY}",
+            f"1 - ({_replayed('wait_mean', 'current')}) / ({_replayed('wait_mean', 'fcfs')} > 0)",
+            "orange",
+            {-0.02: "text", 0.02: "green"},
+        ).decimals(0),
+        figure("Mean latency", "s", "Wait plus service, as measured.", _mean("sojourn_seconds")),
+        figure("Requests", "reqps", "Requests that ended or were refused.", _OFFERED),
+        figure("Load", "percentunit", _LOAD_MEANS, _LOAD, above={0.9: "orange", 1: "red"}),
+        figure("Waiting", "short", "Requests in the queue.", _WAITING),
+        figure(
+            "Refused",
+            "percentunit",
+            "The share of requests that were turned away.",
+            f"{_rate('refusals_total')} / ({_OFFERED} > 0)",
+            above={0.001: "orange", 0.01: "red"},
+        ),
+    ]
+
+
+def _against_fcfs() -> list[list[Panel]]:
+    replayed = "Recent requests, replayed under the plan in force and first come, first served."
+    measured = "The measured line should be near sojourn's, or the replay is missing something."
+    means = [
+        graph(
+            title,
+            "s",
+            f"{replayed} {measured} {_AUTO_ONLY}",
+            {**_versus(f"{kind}_mean"), "measured": _mean(f"{kind}_seconds")},
+        )
+        for title, kind in (("Mean wait", "wait"), ("Mean latency", "sojourn"))
+    ]
+    spreads = [
+        graph(
+            title,
+            "s",
+            f"{replayed} For several instances it is the average of theirs. {_AUTO_ONLY}",
+            _versus(statistic),
+        )
+        for title, statistic in (
+            ("Standard deviation of latency", "sojourn_sd"),
+            ("p99 latency", "sojourn_p99"),
+        )
+    ]
+    return [list(map(from_zero, means)), list(map(from_zero, spreads))]
+
+
+def _measured() -> list[Panel]:
+    percentiles = graph(
+        "Latency percentiles",
+        "s",
+        "Wait plus service, interpolated within the histogram's buckets.",
+        {f"p{percent}": _quantile(percent / 100) for percent in (50, 90, 99)},
+    )
+    waits = graph(
+        "Mean wait by class",
+        "s",
+        "size-0 holds the requests predicted to be shortest. Each instance draws its own limits.",
+        {"{{class}}": _mean("wait_seconds", "class")},
+    )
+    return [logarithmic(percentiles), from_zero(waits)]
+
+
+def _capacity() -> list[list[Panel]]:
+    queue = graph(
+        "Queue",
+        "short",
+        "Requests waiting at each scrape, and on average between scrapes by Little's law.",
+        {"at the scrape": _WAITING, "on average": _rate("wait_seconds_sum")},
+    )
+    slots = graph(
+        "Slots",
+        "short",
+        "Requests being served at each scrape, and the limit.",
+        {"in use": f"sum({_series('slots_in_use')})", "limit": _SLOTS},
+    )
+    load = graph(
+        "Load by instance",
+        "percentunit",
+        f"{_LOAD_MEANS} Above 100%, no order can keep waits from growing.",
+        {"{{instance}}": _series("load_ratio")},
+    )
+    outcomes = graph(
+        "Outcomes",
+        "reqps",
+        "How requests ended. The caller left while a cancelled one ran or an abandoned one waited.",
+        {"{{outcome}}": _rate("jobs_total", "outcome")},
+    )
+    reasons = graph(
+        "Refusals by reason",
+        "reqps",
+        "queue_full: no room on arrival. shed: pushed out of a full queue. "
+        "timeout: waited too long. closed: arrived during shutdown.",
+        {"{{reason}}": _rate("refusals_total", "reason")},
+    )
+    classes = graph(
+        "Refusals by class",
+        "reqps",
+        "Who is being turned away.",
+        {"{{class}}": _rate("refusals_total", "class")},
+    )
+    return [
+        list(map(from_zero, line)) for line in ((queue, slots, load), (outcomes, reasons, classes))
+    ]
+
+
+def build() -> Dashboard:
+    return board(
+        "overview",
+        "Latency against first come, first served, the queue, the slots and refusals.",
+        {
+            "Now": [_now()],
+            "Against first come, first served (FCFS)": _against_fcfs(),
+            "Measured latency": [_measured()],
+            "Queue, slots and refusals": _capacity(),
+        },
+        other_view="controller",
+        many_instances=True,
+    )

@@ -1,0 +1,96 @@
+groups:
+  - name: sojourn.records
+    rules:
+      - record: job:sojourn_requests:rate5m
+        expr: |
+          sum by (job) (rate(sojourn_jobs_total[5m]))
+          + sum by (job) (rate(sojourn_refusals_total[5m]))
+
+      # Refusals during a shutdown are part of every rollout.
+      - record: job:sojourn_refusals_per_request:ratio_rate5m
+        expr: |
+          sum by (job) (rate(sojourn_refusals_total{reason!="closed"}[5m]))
+          / (job:sojourn_requests:rate5m > 0)
+
+      - record: job:sojourn_load:ratio
+        expr: sum by (job) (sojourn_load_ratio * sojourn_slots) / sum by (job) (sojourn_slots)
+
+      - record: job_class:sojourn_wait_seconds:mean5m
+        expr: |
+          sum by (job, class) (rate(sojourn_wait_seconds_sum[5m]))
+          / (sum by (job, class) (rate(sojourn_wait_seconds_count[5m])) > 0)
+
+      - record: job:sojourn_sojourn_seconds:p99_5m
+        expr: |
+          histogram_quantile(0.99, sum by (job, le) (rate(sojourn_sojourn_seconds_bucket[5m])))
+          >= 0
+
+      - record: instance:sojourn_served:rate5m
+        expr: |
+          sum without (class, outcome) (rate(sojourn_jobs_total{outcome!="abandoned"}[5m]))
+
+      - record: instance:sojourn_wait_saved:ratio
+        expr: |
+          1 - sojourn_replay_wait_mean_seconds{plan="current"}
+          / ignoring (plan) (sojourn_replay_wait_mean_seconds{plan="fcfs"} > 0)
+
+  - name: sojourn.alerts
+    rules:
+      # Whatever its job is called, a target that has exported sojourn's metrics is one of ours.
+      - alert: SojournDown
+        expr: up == 0 and on (job, instance) last_over_time(sojourn_slots[1d])
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot be scraped."
+          description: Check that the process runs and that its admin port can be reached.
+
+      - alert: SojournStalled
+        expr: sojourn_queue_depth > 0 and instance:sojourn_served:rate5m == 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "Requests wait on {{ $labels.instance }}, and none has finished in 10 minutes."
+          description: Every slot is held by work that does not end. Check the upstream.
+
+      - alert: SojournRefusing
+        expr: job:sojourn_refusals_per_request:ratio_rate5m > 0.01
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }} refuses {{ $value | humanizePercentage }} of requests."
+          description: Add capacity, or raise max_queue or the timeout if callers can wait longer.
+
+      - alert: SojournOverloaded
+        expr: job:sojourn_load:ratio > 1
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }} is at {{ $value | humanizePercentage }} of its capacity."
+          description: No order can keep waits from growing. Add capacity.
+
+      - alert: SojournControllerFailing
+        expr: |
+          sum without (action) (increase(sojourn_decisions_total{action="failed"}[15m])) > 0
+          unless
+          sum without (action) (increase(sojourn_decisions_total{action!="failed"}[15m])) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "The controller on {{ $labels.instance }} fails every round."
+          description: The last good plan keeps serving. The log and the status page give the cause.
+
+      # An idle instance keeps its last verdict, so it needs traffic too.
+      - alert: SojournTargetUnreachable
+        expr: sojourn_target_unreachable == 1 and instance:sojourn_served:rate5m > 0
+        for: 15m
+        labels:
+          severity: warning
+        annotations:
+          summary: "No plan meets the target on {{ $labels.instance }}."
+          description: Add capacity or relax the target. The status page says what is reachable.
