@@ -1,34 +1,42 @@
 """ASGI middleware, for Starlette, FastAPI, Django and the like."""
 
 import asyncio
-from collections import deque
-from collections.abc import Awaitable, Callable, MutableMapping
+import contextlib
+import multiprocessing
+import os
+from collections.abc import Awaitable, Callable
 from typing import Any
 
-from sojourn.adapters.http import is_failure, refusal, size_hint
-from sojourn.adapters.options import ConfigPath, dispatcher_from
+from sojourn.adapters.asgi_client import Lookout, Message, Paced, Receive, Scope, Send, header
+from sojourn.adapters.http import is_failure, refusal, request_key, size_hint
+from sojourn.adapters.options import ConfigPath, dispatcher_from, metrics_from
 from sojourn.config.plans import link_of
 from sojourn.dispatcher import Dispatcher
 from sojourn.errors import Overloaded
-from sojourn.runtime.link import Link, Transfer
+from sojourn.runtime.link import Link
 from sojourn.runtime.slot import Slot
 
 __all__ = ["SojournMiddleware"]
 
-Scope = MutableMapping[str, Any]
-Message = MutableMapping[str, Any]
-Receive = Callable[[], Awaitable[Message]]
-Send = Callable[[Message], Awaitable[None]]
 App = Callable[[Scope, Receive, Send], Awaitable[None]]
 
-# A waiting request's body is read ahead this far, to see whether its client leaves.
-_READ_AHEAD = 64 * 1024
+# With these the server sends a file by itself, past the link.
+_FILE_SENDS = ("http.response.pathsend", "http.response.zerocopysend")
+_BODIES = frozenset(("http.response.body", *_FILE_SENDS))
+_CLIENT_LEFT = 499  # as nginx logs it
+
+
+def _path(scope: Scope) -> str:
+    """The path as the app's routes see it, without the prefix that it is mounted at."""
+    path: str = scope["path"]
+    root = scope.get("root_path")
+    return path[len(root) :] if root and path.startswith(root + "/") else path
 
 
 def _default_key(scope: Scope) -> str:
-    key = f"{scope['method']} {scope['path']}"
     query = scope.get("query_string")
-    return f"{key}?{query.decode('latin-1')}" if query else key
+    path = _path(scope) if scope.get("root_path") else scope["path"]
+    return request_key(scope["method"], path, query.decode("latin-1") if query else "")
 
 
 class SojournMiddleware:
@@ -36,9 +44,11 @@ class SojournMiddleware:
 
     Give it the settings of a `Dispatcher` (`slots=8`), a `config` file, or a `dispatcher`.
     `key`, `cls` and `flow` are functions of the ASGI scope that give the arguments of the same
-    names to `Dispatcher.slot`. With `metrics_path`, it serves Prometheus metrics there.
-    A handler finds its slot, for `checkpoint`, at `scope["sojourn.slot"]`.
-    WebSockets and lifespan events pass through and hold no slot.
+    names to `Dispatcher.slot`. With `metrics_path`, it serves Prometheus metrics there, and with
+    `metrics_dir` too, those of all worker processes that share the directory.
+
+    A handler finds its slot, for `checkpoint`, at `scope["sojourn.slot"]`. The slot is held until
+    the response ends. Background tasks, WebSockets and lifespan events hold none.
     """
 
     def __init__(
@@ -51,145 +61,113 @@ class SojournMiddleware:
         cls: Callable[[Scope], str | None] | None = None,
         flow: Callable[[Scope], str | None] | None = None,
         metrics_path: str | None = None,
+        metrics_dir: ConfigPath | None = None,
         **options: Any,
     ) -> None:
         self.app = app
         self.dispatcher = dispatcher_from(Dispatcher, dispatcher, config, options)
         self._key, self._cls, self._flow = key, cls, flow
         self._link = link_of(self.dispatcher._engine.config)
+        self._link_loop: asyncio.AbstractEventLoop | None = None
         self._metrics_path = metrics_path
-        if metrics_path is not None:
-            from sojourn.adapters.prometheus import exposition
-
-            self._metrics = exposition(self.dispatcher)
+        self._metrics = metrics_from(self.dispatcher, metrics_path, metrics_dir)
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["type"] == "lifespan":
-            return await self.app(scope, self._saving_at_shutdown(receive), send)
         if scope["type"] != "http":
+            if scope["type"] == "lifespan":
+                receive = self._following_lifespan(receive)
             return await self.app(scope, receive, send)
-        if scope["path"] == self._metrics_path:
-            return await _respond(send, 200, *await asyncio.to_thread(self._metrics))
+        if self._metrics is not None:
+            self._metrics.join()
+            if _path(scope) == self._metrics_path:
+                page = await asyncio.to_thread(self._metrics.render, _is_worker())
+                return await _respond(send, 200, *page)
 
-        length = None if scope["method"] == "GET" else _header(scope, b"content-length")
-        slot = self.dispatcher.slot(
+        slot = scope["sojourn.slot"] = self.dispatcher.slot(
             self._key(scope),
-            size_hint(length) if length else None,
+            None if scope["method"] == "GET" else size_hint(header(scope, b"content-length")),
             cls=self._cls and self._cls(scope),
             flow=self._flow and self._flow(scope),
         )
+        try:
+            started = slot._admit()
+        except Overloaded as error:
+            return await _respond(send, 503, *refusal(error))
 
-        scope["sojourn.slot"] = slot
-        if self._link is not None:
-            send = _Paced(self._link, slot, send)
-
+        # A plain function, so that a message costs no coroutine of ours.
         def observed(message: Message) -> Awaitable[None]:
-            if message["type"] == "http.response.start" and is_failure(message["status"]):
+            if message["type"] in _BODIES:
+                if not message.get("more_body"):
+                    slot._leave(None)
+            elif is_failure(message.get("status", 0)):
                 slot.fail()
             return send(message)
 
-        lookout = None
         try:
-            try:
-                if not slot._admit():
-                    # Reading would tell a client that waits for "100 Continue" to go ahead.
-                    if _header(scope, b"expect") is None:
-                        receive = lookout = _Lookout(receive, slot._give_up)
-                    await slot._wait()
-            except Overloaded as error:
-                return await _respond(send, 503, *refusal(error))
-            if slot.state == "ended":
-                return None
-            if lookout is not None:
-                lookout.stand_down()
-            try:
+            if started and self._link is None:
                 await self.app(scope, receive, observed)
-            except BaseException as error:
-                slot._leave(type(error))
-                raise
-            return slot._leave(None)
-        finally:
-            if lookout is not None:
-                lookout.close()
-
-    def _saving_at_shutdown(self, receive: Receive) -> Receive:
-        """Servers often exit by a signal, which runs no exit handler."""
-
-        async def saving() -> Message:
-            message = await receive()
-            if message["type"] == "lifespan.shutdown":
-                await asyncio.to_thread(self.dispatcher._engine.save)
-            return message
-
-        return saving
-
-
-class _Paced:
-    """Sends a response's body through the shared link."""
-
-    def __init__(self, link: Link, slot: Slot, send: Send) -> None:
-        self._link, self._slot, self._send = link, slot, send
-        self._transfer: Transfer | None = None
-
-    async def __call__(self, message: Message) -> None:
-        link, slot = self._link, self._slot
-        if message["type"] == "http.response.start" and slot.state == "running":
-            length = size_hint(_header(message, b"content-length"))
-            self._transfer = link.open(length, slot.cls, slot.flow)
-        body = message.get("body")
-        if self._transfer is None or not body:
-            return await self._send(message)
-        for start in range(0, len(body), link.chunk):
-            chunk = body[start : start + link.chunk]
-            more = start + len(chunk) < len(body) or message.get("more_body", False)
-            await link.turn(self._transfer, len(chunk))
-            await self._send({**message, "body": chunk, "more_body": more})
+            else:
+                await self._watched(scope, Lookout(receive), observed, send, slot)
+        except BaseException as error:
+            slot._leave(type(error))
+            raise
+        if slot.state == "running" or slot.state == "waiting":
+            slot._leave(asyncio.CancelledError)  # the app saw its client leave, and stopped short
         return None
 
+    async def _watched(
+        self, scope: Scope, lookout: Lookout, observed: Send, send: Send, slot: Slot
+    ) -> None:
+        """Serve a request that has to wait, for a slot or for the link."""
+        with contextlib.closing(lookout):
+            if slot.state == "waiting":
+                # Reading would tell a client that waits for "100 Continue" to go ahead.
+                if header(scope, b"expect") is None:
+                    lookout.watch(slot._give_up)
+                try:
+                    await slot._wait()
+                except Overloaded as error:
+                    return await _respond(send, 503, *refusal(error))
+                lookout.stand_down()
+            if lookout.gone:
+                # No one will read it, but middleware around this one insists on a response.
+                with contextlib.suppress(OSError):
+                    await _respond(send, _CLIENT_LEFT, [("content-length", "0")], b"")
+                return None
+            link = self._link_here()
+            if link is not None and slot.state == "running" and scope["method"] != "HEAD":
+                offered = scope.get("extensions") or {}
+                scope["extensions"] = {k: v for k, v in offered.items() if k not in _FILE_SENDS}
+                observed = Paced(link, slot, observed, lookout)
+            return await self.app(scope, lookout, observed)
 
-class _Lookout:
-    """Watches a waiting request for a disconnect, then gives the app all that it read."""
+    def _link_here(self) -> Link | None:
+        """A link's timer dies with its loop, and a test client runs a loop for each request."""
+        if self._link is not None and self._link_loop is not asyncio.get_running_loop():
+            self._link_loop = asyncio.get_running_loop()
+            self._link = link_of(self.dispatcher._engine.config)
+        return self._link
 
-    def __init__(self, receive: Receive, on_disconnect: Callable[[], None]) -> None:
-        self._receive = receive
-        self._on_disconnect = on_disconnect
-        self._read: deque[Message] = deque()
-        self._watching = True
-        self._task = asyncio.create_task(self._watch())
+    def _following_lifespan(self, receive: Receive) -> Receive:
+        """Servers often exit by a signal, which runs no exit handler."""
 
-    async def _watch(self) -> None:
-        held = 0
-        while self._watching and held <= _READ_AHEAD:
-            complete = bool(self._read) and not self._read[-1].get("more_body")
-            message = await self._receive()
-            self._read.append(message)
-            if message["type"] == "http.disconnect":
-                if self._watching:
-                    self._on_disconnect()
-                return
-            if complete:  # a server that repeats itself will never report a disconnect
-                return
-            held += len(message.get("body", b"")) + 64
+        async def following() -> Message:
+            message = await receive()
+            if self._metrics is not None:
+                self._metrics.join()
+            if message["type"] == "lifespan.shutdown":
+                await asyncio.to_thread(self.dispatcher._engine.save)
+                if self._metrics is not None:
+                    await asyncio.to_thread(self._metrics.flush)
+            return message
 
-    def stand_down(self) -> None:
-        """Start no more reads. One under way is left to finish, so that no message is lost."""
-        self._watching = False
-
-    def close(self) -> None:
-        if not self._task.cancel() and not self._task.cancelled():
-            self._task.exception()  # the app has had it, or has no need of it
-
-    async def __call__(self) -> Message:
-        if not self._read:
-            await asyncio.shield(self._task)
-        return self._read.popleft() if self._read else await self._receive()
+        return following
 
 
-def _header(scope: Scope, name: bytes) -> bytes | None:
-    for field, value in scope.get("headers", ()):
-        if field.lower() == name:
-            return bytes(value)
-    return None
+def _is_worker() -> bool:
+    """Whether this process may be one of several. ASGI does not say."""
+    under_gunicorn = os.environ.get("SERVER_SOFTWARE", "").startswith("gunicorn")
+    return under_gunicorn or multiprocessing.parent_process() is not None
 
 
 async def _respond(send: Send, status: int, headers: list[tuple[str, str]], body: bytes) -> None:

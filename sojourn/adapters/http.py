@@ -7,6 +7,13 @@ from sojourn.errors import Overloaded
 _LONGEST_RETRY = 3600
 
 
+def request_key(method: str, path: str, query: str) -> str:
+    """`path` is decoded, so a "?" in it is escaped again: it does not start the query."""
+    if "?" in path:
+        path = path.replace("?", "%3F")
+    return f"{method} {path}?{query}" if query else f"{method} {path}"
+
+
 def is_failure(status: int) -> bool:
     """An error is often quick, so its duration says nothing of what the route costs."""
     return status >= 400

@@ -1,5 +1,7 @@
 """Prometheus metrics. They are computed when scraped, and cost a request nothing."""
 
+import logging
+import os
 from collections.abc import Callable, Iterable, Iterator
 from itertools import accumulate
 from typing import Protocol
@@ -25,30 +27,73 @@ class Source(Protocol):
     def stats(self) -> Stats: ...
 
 
-def register(dispatcher: Source, registry: CollectorRegistry = REGISTRY) -> Collector:
-    """Export a dispatcher's metrics. Give the result to `registry.unregister` to stop."""
-    collector = _Collector(dispatcher)
+def register(
+    dispatcher: Source,
+    registry: CollectorRegistry = REGISTRY,
+    *,
+    directory: str | os.PathLike[str] | None = None,
+) -> Collector:
+    """Export a dispatcher's metrics. Give the result to `registry.unregister` to stop.
+
+    With several worker processes, call it in each with one `directory`. Each then exports the
+    whole.
+    """
+    collector = _Collector(dispatcher, directory)
     registry.register(collector)
+    if collector.workers is not None:
+        collector.workers.join()
     return collector
 
 
 def exposition(dispatcher: Source) -> Callable[[], tuple[list[tuple[str, str]], bytes]]:
     """A function that gives the headers and body of a metrics page."""
-    registry = CollectorRegistry()
-    register(dispatcher, registry)
+    return Page(dispatcher, None).render
 
-    def page() -> tuple[list[tuple[str, str]], bytes]:
-        body = generate_latest(registry)
+
+class Page:
+    """The metrics page of a server's middleware."""
+
+    def __init__(self, dispatcher: Source, directory: str | os.PathLike[str] | None) -> None:
+        collector = _Collector(dispatcher, directory)
+        self._workers = collector.workers
+        self._warned = False
+        self._registry = CollectorRegistry()
+        self._registry.register(collector)
+
+    def join(self) -> None:
+        """Count this process as a worker. A server's master builds the app too, and is not one."""
+        if self._workers is not None and not self._workers.joined:
+            self._workers.join()
+
+    def flush(self) -> None:
+        """Leave this worker's last counts for the others."""
+        if self._workers is not None:
+            self._workers.publish()
+
+    def render(self, one_of_several: bool = False) -> tuple[list[tuple[str, str]], bytes]:
+        """The headers and the body. It blocks, and any thread may call it."""
+        if one_of_several and self._workers is None and not self._warned:
+            self._warned = True
+            logging.getLogger("sojourn").warning(
+                "these metrics are of one worker process alone; set metrics_dir to add them all up"
+            )
+        body = generate_latest(self._registry)
         return [("content-type", CONTENT_TYPE), ("content-length", str(len(body)))], body
-
-    return page
 
 
 class _Collector(Collector):
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, directory: str | os.PathLike[str] | None) -> None:
         self._source = source
+        self.workers = None
+        if directory is not None:
+            from sojourn.adapters.workers import Workers  # needs fcntl, which Windows lacks
+
+            self.workers = Workers(directory, self._own)
 
     def collect(self) -> Iterable[Metric]:
+        return self._own() if self.workers is None else self.workers.collect()
+
+    def _own(self) -> list[Metric]:
         return families(self._source.stats())
 
 

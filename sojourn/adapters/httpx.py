@@ -1,0 +1,194 @@
+"""Transports that schedule the calls an httpx client makes."""
+
+import asyncio
+import contextlib
+from collections.abc import AsyncIterator, Callable, Iterator
+from typing import Any
+
+import httpx
+
+from sojourn.adapters.http import is_failure, request_key, size_hint
+from sojourn.adapters.options import ConfigPath, dispatcher_from, warn_of_link
+from sojourn.blocking import BlockingDispatcher, BlockingSlot
+from sojourn.dispatcher import Dispatcher
+from sojourn.errors import Overloaded
+from sojourn.runtime.slot import Slot
+
+__all__ = ["AsyncSojournTransport", "SojournTransport"]
+
+Reader = Callable[[httpx.Request], str | None]
+
+# The slots bound the connections. A smaller pool would be a hidden FIFO queue behind them.
+_NO_LIMITS = httpx.Limits(max_connections=None, max_keepalive_connections=None)
+
+
+class _Refused(Overloaded, httpx.TransportError):
+    """Caught by code that knows of sojourn, and by code that knows only of httpx."""
+
+    def __init__(self, reason: str, retry_after: float) -> None:
+        httpx.TransportError.__init__(self, reason)
+        self.args = self.reason, self.retry_after = reason, retry_after
+
+
+def _default_key(request: httpx.Request) -> str:
+    return request_key(request.method, request.url.path, request.url.query.decode("latin-1"))
+
+
+def _describe(
+    request: httpx.Request, key: Reader, cls: Reader | None, flow: Reader | None
+) -> dict[str, Any]:
+    return {
+        "key": key(request),
+        "size": size_hint(request.headers.get("content-length")),
+        "cls": cls and cls(request),
+        "flow": flow and flow(request),
+    }
+
+
+class SojournTransport(httpx.BaseTransport):
+    """For `httpx.Client(transport=...)`. Each call holds a slot until its response is closed.
+
+    `transport` makes the calls, and takes the TLS and proxy settings. The other arguments are
+    those of the WSGI middleware, with functions of the request for `key`, `cls` and `flow`.
+    A refusal raises an error that is both `Overloaded` and `httpx.TransportError`.
+    """
+
+    def __init__(
+        self,
+        transport: httpx.BaseTransport | None = None,
+        *,
+        dispatcher: BlockingDispatcher | None = None,
+        config: ConfigPath | None = None,
+        key: Reader = _default_key,
+        cls: Reader | None = None,
+        flow: Reader | None = None,
+        **options: Any,
+    ) -> None:
+        self.dispatcher = dispatcher_from(BlockingDispatcher, dispatcher, config, options)
+        self._transport = transport or httpx.HTTPTransport(limits=_NO_LIMITS)
+        self._readers = key, cls, flow
+        warn_of_link(self.dispatcher._engine.config)
+
+    def handle_request(self, request: httpx.Request) -> httpx.Response:
+        slot = self.dispatcher.slot(**_describe(request, *self._readers))
+        try:
+            slot.__enter__()
+        except Overloaded as error:
+            raise _Refused(error.reason, error.retry_after) from None
+        with _leaving_on_error(slot):
+            return _holding(slot, self._transport.handle_request(request), _Stream)
+
+    def close(self) -> None:
+        self._transport.close()
+        self.dispatcher._engine.save()
+
+
+class AsyncSojournTransport(httpx.AsyncBaseTransport):
+    """`SojournTransport` for `httpx.AsyncClient`, on asyncio. Its `dispatcher` is a Dispatcher."""
+
+    def __init__(
+        self,
+        transport: httpx.AsyncBaseTransport | None = None,
+        *,
+        dispatcher: Dispatcher | None = None,
+        config: ConfigPath | None = None,
+        key: Reader = _default_key,
+        cls: Reader | None = None,
+        flow: Reader | None = None,
+        **options: Any,
+    ) -> None:
+        self.dispatcher = dispatcher_from(Dispatcher, dispatcher, config, options)
+        self._transport = transport or httpx.AsyncHTTPTransport(limits=_NO_LIMITS)
+        self._readers = key, cls, flow
+        warn_of_link(self.dispatcher._engine.config)
+
+    async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
+        slot = self.dispatcher.slot(**_describe(request, *self._readers))
+        try:
+            await slot.__aenter__()
+        except Overloaded as error:
+            raise _Refused(error.reason, error.retry_after) from None
+        with _leaving_on_error(slot):
+            return _holding(slot, await self._transport.handle_async_request(request), _AsyncStream)
+
+    async def aclose(self) -> None:
+        await self._transport.aclose()
+        if self.dispatcher._engine.blocks_on_shutdown:
+            await asyncio.to_thread(self.dispatcher._engine.save)
+
+
+@contextlib.contextmanager
+def _leaving_on_error(slot: Slot | BlockingSlot) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        slot._leave(type(error))
+        raise
+
+
+def _holding(
+    slot: Slot | BlockingSlot, response: httpx.Response, kind: "type[_Stream | _AsyncStream]"
+) -> httpx.Response:
+    if is_failure(response.status_code):
+        slot.fail()
+    if response.is_closed:  # already read, as from a cache or a mock: no one will close it
+        slot._leave(None)
+    else:
+        response.stream = kind(slot, response.stream)
+    return response
+
+
+class _Held:
+    """A response's body, which gives its slot back when it is closed, fails or is dropped.
+
+    Closing it early counts as success: a reader of events stops at the last one it wants.
+    """
+
+    def __init__(self, slot: Slot | BlockingSlot, stream: Any) -> None:
+        self._slot, self._stream = slot, stream
+
+    @contextlib.contextmanager
+    def _reading(self) -> Iterator[None]:
+        """A stream that has failed is over, whether or not it is then closed."""
+        try:
+            yield
+        except GeneratorExit:
+            raise
+        except BaseException as error:
+            self._slot._leave(type(error))
+            raise
+
+
+class _Stream(_Held, httpx.SyncByteStream):
+    def __iter__(self) -> Iterator[bytes]:
+        with self._reading():
+            yield from self._stream
+
+    def close(self) -> None:
+        with _leaving_on_error(self._slot):
+            self._stream.close()
+        self._slot._leave(None)
+
+    def __del__(self) -> None:
+        self._slot._leave(GeneratorExit)
+
+
+class _AsyncStream(_Held, httpx.AsyncByteStream):
+    def __init__(self, slot: Slot | BlockingSlot, stream: Any) -> None:
+        super().__init__(slot, stream)
+        self._loop = asyncio.get_running_loop()
+
+    async def __aiter__(self) -> AsyncIterator[bytes]:
+        with self._reading():
+            async for chunk in self._stream:
+                yield chunk
+
+    async def aclose(self) -> None:
+        with _leaving_on_error(self._slot):
+            await self._stream.aclose()
+        self._slot._leave(None)
+
+    def __del__(self) -> None:
+        if self._slot.state == "running":
+            with contextlib.suppress(RuntimeError):  # the loop is closed
+                self._loop.call_soon_threadsafe(self._slot._leave, GeneratorExit)

@@ -1,0 +1,88 @@
+"""How the metrics of several worker processes make one whole."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from math import sqrt
+
+from prometheus_client.metrics_core import Metric
+
+__all__ = ["Report", "add", "merge", "report_of"]
+
+Labels = tuple[tuple[str, str], ...]
+Series = tuple[str, Labels]
+Samples = dict[Series, float]
+Report = dict[str, Samples]
+"""One worker's samples, by family."""
+
+_RATE = "sojourn_class_arrivals_per_second"
+_SUMMED = ("sojourn_queue_depth", "sojourn_slots", "sojourn_slots_in_use", _RATE)
+
+
+def report_of(families: Iterable[Metric]) -> Report:
+    return {
+        family.name: {(s.name, tuple(s.labels.items())): float(s.value) for s in family.samples}
+        for family in families
+    }
+
+
+def add(parts: Iterable[Samples]) -> Samples:
+    total: Samples = {}
+    for samples in parts:
+        for series, value in samples.items():
+            total[series] = total.get(series, 0.0) + value
+    return total
+
+
+def merge(families: Iterable[Metric], live: Sequence[Report], past: Report) -> Iterator[Metric]:
+    """Fill in `families` from the `live` workers, and the counts of those that are `past`."""
+    # Each worker has a plan of its own, and an average of plans is not a plan.
+    busiest = max(live, key=lambda report: sum(report.get("sojourn_jobs", {}).values()), default={})
+    for family in families:
+        name = family.name
+        if family.type != "gauge" or name in _SUMMED:
+            samples = add(report.get(name, {}) for report in (past, *live))
+        elif name == "sojourn_load_ratio":
+            samples = _average(live, name, "sojourn_slots")
+        elif name.startswith("sojourn_class_"):
+            samples = _sd(live, name) if "_sd_" in name else _average(live, name, _RATE)
+        elif name == "sojourn_target_unreachable":
+            anywhere = add(report.get(name, {}) for report in live)
+            samples = {series: min(value, 1.0) for series, value in anywhere.items()}
+        else:
+            samples = busiest.get(name, {})
+        whole = Metric(name, family.documentation, family.type)
+        for (sample, labels), value in samples.items():
+            whole.add_sample(sample, dict(labels), value)
+        yield whole
+
+
+def _value(report: Report, gauge: str, labels: Labels) -> float:
+    return report.get(gauge, {}).get((gauge, labels), 0.0)
+
+
+def _weighted(live: Sequence[Report], weight: str, labels: Labels) -> list[tuple[Report, float]]:
+    weights = [_value(report, weight, labels) for report in live]
+    total = sum(weights) or 1.0
+    return [(report, each / total) for report, each in zip(live, weights, strict=True)]
+
+
+def _average(live: Sequence[Report], gauge: str, weight: str) -> Samples:
+    return {
+        (gauge, labels): sum(
+            share * _value(report, gauge, labels)
+            for report, share in _weighted(live, weight, labels)
+        )
+        for _, labels in add(report.get(gauge, {}) for report in live)
+    }
+
+
+def _sd(live: Sequence[Report], gauge: str) -> Samples:
+    """The variance of a mixture is that within its parts plus that between their means."""
+    mean = gauge.replace("_sd_", "_mean_")
+    pooled = {}
+    for (_, labels), centre in _average(live, mean, _RATE).items():
+        variance = sum(
+            share * (_value(each, gauge, labels) ** 2 + (_value(each, mean, labels) - centre) ** 2)
+            for each, share in _weighted(live, _RATE, labels)
+        )
+        pooled[gauge, labels] = sqrt(variance)
+    return pooled
