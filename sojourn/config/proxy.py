@@ -1,9 +1,136 @@
 """The settings of the sidecar."""
 
-from sojourn.config.fields import Section
+import re
+from pathlib import Path
+from typing import Annotated, Any, NamedTuple
+from urllib.parse import urlsplit
+
+from pydantic import AfterValidator, BeforeValidator, Field, field_validator, model_validator
+
+from sojourn.config.fields import Count, PositiveCount, PositiveSeconds, Seconds, Section
+
+__all__ = ["Origin", "ProxyConfig", "UpstreamConfig", "host_and_port", "origin_of"]
+
+_ADDRESS = re.compile(r"(?:(?:\[([0-9A-Fa-f:.]+)\]|([\w.-]*)):)?(\d{1,5})", re.ASCII)
+_TOKEN = re.compile(r"[\w!#$%&'*+.^`|~-]+", re.ASCII)
+
+
+class Origin(NamedTuple):
+    """Where an upstream is: a host and a port, or the path of a Unix socket and port 0."""
+
+    host: str
+    port: int
+    tls: bool
+    authority: str
+    """What to call it in a Host header."""
+
+
+def origin_of(url: str) -> Origin:
+    if url.startswith("unix:"):
+        path = url.removeprefix("unix:").removeprefix("//")
+        if not path or "\0" in path:
+            raise ValueError("should name the socket, as in unix:/run/app.sock")
+        return Origin(path, 0, False, "localhost")
+    try:
+        parts = urlsplit(url if "://" in url else f"http://{url}")
+        host, port = parts.hostname or "", parts.port
+        authority = parts.netloc.encode("idna").decode()
+    except ValueError as error:
+        raise ValueError(f"{url!r} is not a URL: {error}") from None
+    if parts.username is not None:
+        raise ValueError("should have no user name or password")
+    if parts.scheme not in ("http", "https") or not re.fullmatch(r"[\w.:-]+", host) or port == 0:
+        raise ValueError(f"should be http://HOST:PORT, https://HOST:PORT or unix:PATH, not {url!r}")
+    if parts.path.strip("/") or parts.query or parts.fragment:
+        raise ValueError(
+            f"requests keep their own paths, so write only {parts.scheme}://{parts.netloc}"
+        )
+    tls = parts.scheme == "https"
+    return Origin(host, port or (443 if tls else 80), tls, authority)
+
+
+def host_and_port(address: str) -> tuple[str, int]:
+    """A port with no host is on loopback."""
+    match = _ADDRESS.fullmatch(address)
+    if not match or int(match[3]) > 65535:
+        raise ValueError(
+            f"should be HOST:PORT, such as 127.0.0.1:8080 or '[::1]:8080', not {address!r}"
+        )
+    return match[1] or match[2] or "127.0.0.1", int(match[3])
+
+
+def _url(url: str) -> str:
+    origin_of(url := url.strip())
+    return url
+
+
+def _address(value: Any) -> str:
+    host_and_port(address := str(value).strip())
+    return address
+
+
+def _header(name: str) -> str:
+    if not _TOKEN.fullmatch(name := name.strip()):
+        raise ValueError(f"should be the name of a header, such as X-Tenant, not {name!r}")
+    return name.lower()
+
+
+def _path(path: str) -> str:
+    if not re.fullmatch(r"/[!-~]*", path):
+        raise ValueError(f"should be a path such as /health, not {path!r}")
+    return path
+
+
+Address = Annotated[str, BeforeValidator(_address)]
+Header = Annotated[str, AfterValidator(_header)]
+
+
+class UpstreamConfig(Section):
+    url: Annotated[str, AfterValidator(_url)]
+    slots: PositiveCount | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _bare_url(cls, data: Any) -> Any:
+        return {"url": data} if isinstance(data, str) else data
 
 
 class ProxyConfig(Section):
-    upstream: str | None = None
-    listen: str = "127.0.0.1:8080"
-    admin: str = "127.0.0.1:9090"
+    upstream: Annotated[tuple[UpstreamConfig, ...], Field(max_length=256)] = ()
+    listen: Address = "127.0.0.1:8080"
+    admin: Address = "127.0.0.1:8081"
+    ca_file: Path | None = None
+    health_path: Annotated[str, AfterValidator(_path)] | None = None
+    health_interval: PositiveSeconds = 1.0
+    access_log: Path | None = None
+
+    trust_forwarded: bool = False
+    class_header: Header | None = None
+    size_header: Header | None = None
+    flow: Header | None = None
+    """A header's name, or "address"."""
+
+    max_connections: PositiveCount = 16_384
+    max_header_bytes: Annotated[PositiveCount, Field(ge=1024, le=1 << 20)] = 65_536
+    max_queued_bytes: PositiveCount = 256 << 20
+    min_client_rate: Count = 1024
+    header_timeout: PositiveSeconds = 10.0
+    client_timeout: PositiveSeconds = 30.0
+    idle_timeout: PositiveSeconds = 75.0
+    connect_timeout: PositiveSeconds = 5.0
+    upstream_timeout: PositiveSeconds = 300.0
+    drain_timeout: Seconds = 30.0
+
+    @field_validator("upstream", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str | dict) else value
+
+    @field_validator("upstream")
+    @classmethod
+    def _distinct(cls, upstreams: tuple[UpstreamConfig, ...]) -> tuple[UpstreamConfig, ...]:
+        origins = [origin_of(upstream.url) for upstream in upstreams]
+        for upstream, origin in zip(upstreams, origins, strict=True):
+            if origins.count(origin) > 1:
+                raise ValueError(f"{upstream.url} is listed twice; keep one")
+        return upstreams

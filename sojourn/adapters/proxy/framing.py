@@ -1,0 +1,127 @@
+"""Finds where heads and bodies end. No I/O.
+
+llhttp, through httptools, judges all syntax. It is given one head or one body at a time, because
+httptools cannot pause between messages, skips the body of a request that offers an upgrade, and
+cannot be told that a response answers HEAD. That also spares a Python call for each header.
+"""
+
+from contextlib import suppress
+from typing import Any
+
+from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, HttpResponseParser
+
+__all__ = ["Body", "Chunked", "HeadReader", "Malformed", "Sized", "UntilClose", "as_chunk"]
+
+_NO_CALLBACKS: Any = None
+
+
+class Malformed(Exception):
+    """The bytes are not HTTP/1.x."""
+
+
+class HeadReader:
+    """Checks the heads of one connection."""
+
+    __slots__ = ("_checked", "_kind", "_parser")
+
+    def __init__(self, kind: type[HttpRequestParser] | type[HttpResponseParser]) -> None:
+        self._kind = kind
+        self.reset()
+
+    def reset(self) -> None:
+        """Expect a head next. Needed after one that has a body, unless that goes to `skip`."""
+        self._parser = self._kind(_NO_CALLBACKS)
+        self._checked = 0
+
+    def skip(self, body: bytes) -> None:
+        """Pass over the whole body of the last head, which is quicker than `reset`."""
+        self._parser.feed_data(body)
+
+    def read(self, data: bytes) -> int:
+        """The length of the head that `data` starts with, or 0 until more is added to it."""
+        checked = self._checked
+        end = data.find(b"\r\n\r\n", checked - 3 if checked > 3 else 0) + 4
+        if end == 3:
+            end, part, self._checked = 0, data[checked:], len(data)
+        else:
+            part, self._checked = data[checked:end], 0
+        try:
+            self._parser.feed_data(part)
+        except HttpParserUpgrade:
+            self._parser = self._kind(_NO_CALLBACKS)
+            if not end:
+                raise Malformed("a line does not end with CRLF") from None
+        except HttpParserError as error:
+            raise Malformed(str(error)) from None
+        return end
+
+
+class Body:
+    """Takes a body off a connection."""
+
+    done = False
+
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        """The content that is in `data`, and whatever follows the body's end."""
+        raise NotImplementedError
+
+
+class UntilClose(Body):
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        return data, b""
+
+
+class Sized(Body):
+    def __init__(self, length: int) -> None:
+        self._left = length
+
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        content = data[: self._left]
+        self._left -= len(content)
+        self.done = not self._left
+        return content, data[len(content) :]
+
+
+class _Decoded:
+    def __init__(self) -> None:
+        self.parts: list[bytes] = []
+        self.on_body = self.parts.append
+        self.complete = False
+
+    def on_message_complete(self) -> None:
+        self.complete = True
+
+
+class Chunked(Body):
+    """Drops chunk extensions and trailers, so the next hop sees only framing made here."""
+
+    def __init__(self) -> None:
+        self._decoded: Any = _Decoded()
+        self._parser = HttpRequestParser(self._decoded)
+        self._parser.feed_data(b"POST / HTTP/1.1\r\nTransfer-Encoding: chunked\r\n\r\n")
+        self._tail = b""
+
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        # The body can only end at an empty line. Stopping at each keeps the parser off the next
+        # message. One may have begun in the last read.
+        decoded, seen = self._decoded, self._tail + data
+        at = len(self._tail)
+        self._tail = seen[-3:]
+        while at < len(seen) and not decoded.complete:
+            blank = seen.find(b"\r\n\r\n", max(at - 3, 0))
+            end = len(seen) if blank < 0 else blank + 4
+            try:
+                with suppress(HttpParserUpgrade):  # named in a trailer, where it means nothing
+                    self._parser.feed_data(seen[at:end])
+            except HttpParserError as error:
+                raise Malformed(str(error)) from None
+            at = end
+        self.done = decoded.complete
+        content = b"".join(decoded.parts)
+        decoded.parts.clear()
+        return content, seen[at:]
+
+
+def as_chunk(content: bytes, last: bool) -> bytes:
+    chunk = b"%x\r\n%b\r\n" % (len(content), content) if content else b""
+    return chunk + b"0\r\n\r\n" if last else chunk
