@@ -1,9 +1,12 @@
-"""The engine's speed on an M/M/1 queue under FCFS, as a ratio to Ciw's and SimPy's.
+"""How many jobs a second `sojourn simulate` serves, beside Ciw and SimPy.
 
-    pip install ciw simpy
+    pip install '.[bench]'
     python -m benchmarks.simulator
 
-Every time includes drawing the jobs and computing the mean wait, and leaves out compiling.
+The queue is M/M/1 at load 0.8, under FCFS. Each figure is the best of three runs in CPU time,
+and covers drawing the jobs, serving them and taking the mean wait, which should be near 4. The
+second row is all that the command does once started: it adds the closed form, percentiles and
+confidence intervals. Imports and compiling are left out for all.
 """
 
 import importlib.util
@@ -12,13 +15,14 @@ import time
 
 import click
 
+from sojourn.cli._simulate_run import compare
+from sojourn.cli._workload_file import read_setting
 from sojourn.runtime.plan import Plan
 from sojourn.simulation.engine import POLICIES, simulate
 from sojourn.simulation.workloads import Workload
 from sojourn.theory import Sizes
 
-LOAD = 0.7
-GOAL = 50
+LOAD = 0.8
 WORKLOAD = Workload.poisson(LOAD, Sizes.exponential(1))
 
 
@@ -27,6 +31,11 @@ def with_sojourn(jobs: int, policy: str = "fcfs") -> float:
     plan = Plan(policy, (0.5, 2.0), (9.0, 3.0, 1.0), levels=(1.0,), weights=(5.0, 1.0))
     finish, _ = simulate(plan, trace.arrival, trace.service)
     return float((finish - trace.arrival - trace.service).mean())
+
+
+def with_the_command(jobs: int) -> float:
+    results = compare(read_setting(None, None, LOAD), ["fcfs"], jobs).results
+    return results["fcfs"].summary.mean_wait.value
 
 
 def with_ciw(jobs: int) -> float:
@@ -67,37 +76,38 @@ def with_simpy(jobs: int) -> float:
     return sum(waits) / jobs
 
 
-def best_of_three(run, *arguments) -> tuple[float, float]:
-    """Seconds of CPU, and the result."""
+def best_of_three(run, jobs: int, *arguments) -> tuple[float, float]:
+    """Jobs a second of CPU, and the mean wait."""
     times = []
     for _ in range(3):
         began = time.process_time()
-        result = run(*arguments)
+        result = run(jobs, *arguments)
         times.append(time.process_time() - began)
-    return min(times), result
+    return jobs / min(times), result
 
 
 @click.command(help=__doc__)
-@click.option("--jobs", default=100_000, type=click.IntRange(10_000), show_default=True)
-@click.option("--policies", is_flag=True, help="Also compare every discipline with FCFS.")
-def main(jobs: int, policies: bool) -> None:
+@click.option("--quick", is_flag=True, help="A smoke run, a tenth as long.")
+@click.option("--policies", is_flag=True, help="Add a row for every other discipline.")
+def main(quick: bool, policies: bool) -> None:
     if not all(map(importlib.util.find_spec, ("ciw", "simpy"))):
-        raise click.ClickException("the peers are missing: pip install ciw simpy")
-    ours, wait = best_of_three(with_sojourn, jobs)
-    click.echo(f"{jobs:,} jobs at load {LOAD}; the true mean wait is {LOAD / (1 - LOAD):.3f}")
-    click.echo(f"sojourn  mean wait {wait:.3f}  {jobs / ours:12,.0f} jobs/s")
-    ratios = []
-    for name, run in (("Ciw", with_ciw), ("SimPy", with_simpy)):
-        seconds, wait = best_of_three(run, jobs)
-        ratios.append(seconds / ours)
-        click.echo(
-            f"{name:8} mean wait {wait:.3f}  {jobs / seconds:12,.0f} jobs/s"
-            f"  sojourn is {ratios[-1]:.0f}× as fast"
-        )
-    for policy in [p for p in POLICIES if policies and p != "smart"]:
-        click.echo(f"{policy:20} {best_of_three(with_sojourn, jobs, policy)[0] / ours:5.1f}× FCFS")
-    if min(ratios) < GOAL:
-        raise click.ClickException(f"the engine should be at least {GOAL}× as fast as each peer")
+        raise click.ClickException("the peers are missing: pip install '.[bench]'")
+    # The peers get a shorter run, on which they are no slower for each job.
+    ours, theirs = (100_000, 10_000) if quick else (1_000_000, 100_000)
+    peers = {"Ciw": best_of_three(with_ciw, theirs), "SimPy": best_of_three(with_simpy, theirs)}
+    rows = {
+        "sojourn": best_of_three(with_sojourn, ours),
+        "sojourn, with every statistic": best_of_three(with_the_command, ours),
+        **peers,
+    }
+    for policy in POLICIES if policies else ():
+        if policy not in ("fcfs", "smart"):
+            rows[f"sojourn, {policy}"] = best_of_three(with_sojourn, ours, policy)
+    faster = max(speed for speed, _ in peers.values())
+    click.echo("| simulator | jobs a second | against the faster peer | mean wait |")
+    click.echo("|---|---:|---:|---:|")
+    for name, (speed, wait) in rows.items():
+        click.echo(f"| {name} | {speed:,.0f} | {speed / faster:.3g}× | {wait:.2f} |")
 
 
 if __name__ == "__main__":

@@ -23,18 +23,13 @@ PAPERS = {
     type=click.Path(file_okay=False, path_type=Path),
     help="The folder for the plots.",
 )
-@click.option(
-    "--scale",
-    default=1.0,
-    type=click.FloatRange(0.005, 10),
-    help="Multiply the length of every run, for a quicker or a finer answer.",
-)
-def main(papers: tuple[str, ...], out: Path, scale: float) -> None:
+@click.option("--quick", is_flag=True, help="A smoke run, a hundredth as long.")
+def main(papers: tuple[str, ...], out: Path, quick: bool) -> None:
     """Reproduce the papers' experiments: tables in Markdown, and plots. By default, all."""
     out.mkdir(parents=True, exist_ok=True)
     for name in papers or PAPERS:
         click.echo(f"## {PAPERS[name].__doc__}\n")
-        PAPERS[name].run(Bench(out, scale))
+        PAPERS[name].run(Bench(out, 0.01 if quick else 1.0))
 
 
 if __name__ == "__main__":

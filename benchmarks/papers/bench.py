@@ -1,5 +1,6 @@
 """What every experiment needs: seeded runs, tables and plots."""
 
+import io
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,6 +19,7 @@ from sojourn.simulation.workloads import Workload
 
 try:
     from matplotlib.figure import Figure
+    from PIL import Image
 except ImportError:
     raise SystemExit("The plots need matplotlib: pip install 'sojourn[plot]'") from None
 
@@ -66,7 +68,12 @@ class Bench:
             panel.grid(alpha=0.25)
             panel.legend(fontsize=8)
         path = self.out / f"papers-{name}.png"
-        figure.savefig(path, dpi=90, metadata={"Software": None})
+        drawn = io.BytesIO()
+        figure.savefig(drawn, dpi=90)
+        # A palette makes the file a quarter of the size.
+        Image.open(drawn).convert("RGB").quantize(64, Image.Quantize.FASTOCTREE).save(
+            path, optimize=True
+        )
         click.echo(f"Plot: {path}\n")
 
 

@@ -1,5 +1,7 @@
 """Guo and Matta: favouring young jobs when sizes are unknown"""
 
+import math
+
 import numpy as np
 
 from benchmarks.papers.bench import Bench
@@ -14,10 +16,17 @@ WORKLOADS = {
     "bounded Pareto": (Sizes.bounded_pareto(1.2, 4, 200_000), 20_000),
     "4 + exponential": (Sizes.exponential(17.243, shift=4), 200),
 }
+# What the paper's text reports from its model: the speed-up, and the second level's stretch.
+PAPER = {
+    ("bounded Pareto", "ml-prio"): (15.0, 1.008),
+    ("bounded Pareto", "ml-dps"): (3.25, math.nan),
+    ("4 + exponential", "ml-prio"): (4.02, 8.29),
+    ("4 + exponential", "ml-dps"): (1.323, math.nan),
+}
 
 
 def run(bench: Bench) -> None:
-    rows = []
+    gains, losses = [], []
     with bench.plot("multi-level", 2) as axes:
         for panel, (name, (sizes, largest)) in zip(axes, WORKLOADS.items(), strict=True):
             workload = Workload.poisson(RATE, sizes)
@@ -34,16 +43,26 @@ def run(bench: Bench) -> None:
                 plan = Plan(policy, levels=LEVELS, weights=weights or ())
                 done = bench.run(plan, workload, JOBS)
                 gain = ps.sojourn[short].mean() / done.sojourn[short].mean()
+                exact_gain = stretch * ps.service[short].mean() / done.sojourn[short].mean()
                 loss = done.sojourn[~short].mean() / ps.sojourn[~short].mean()
                 model_loss = (times @ long) / (stretch * sizes.values @ long)
-                rows.append([name, policy, stretch / θ[0], gain, θ[1] / stretch, model_loss, loss])
+                paper_gain, paper_loss = PAPER[name, policy]
+                gains.append([name, policy, paper_gain, stretch / θ[0], gain, exact_gain])
+                losses.append([name, policy, paper_loss, θ[1] / stretch, model_loss, loss])
                 panel.plot(x, times[shown], f"C{k}", label=policy)
                 panel.plot(*_binned(done, edges), f"C{k}.")
             panel.set(xscale="log", yscale="log", xlabel="size", ylabel="mean sojourn time")
             panel.set_title(f"{name}: model (lines), simulation")
-    header = ["sizes", "policy", "short jobs' speed-up", "simulated"]
-    header += ["second level's stretch", "long jobs' time", "simulated"]
-    bench.table("Relative to PS, at load 0.97, with one cut at 50.", header, rows)
+    bench.table(
+        "How many times faster short jobs are than under PS, at load 0.97 with one cut at 50.",
+        ["sizes", "policy", "paper", "model", "simulated", "simulated, against exact PS"],
+        gains,
+    )
+    bench.table(
+        "What long jobs pay, relative to PS.",
+        ["sizes", "policy", "paper", "second level's stretch", "whole time, model", "simulated"],
+        losses,
+    )
 
 
 def _binned(done, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

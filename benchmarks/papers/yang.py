@@ -16,7 +16,7 @@ LOAD_SHARES = {
     "high variability": np.array([1, 2, 3, 6, 12]),
 }
 POLICIES = ("smart", "las", "fcfs")
-FLOWS, JOBS = (5, 10, 20, 40), 3_000_000
+FLOWS, JOBS = (5, 10, 20, 40, 80), 3_000_000
 
 
 def arrivals(name: str) -> dict[int, float]:
@@ -46,16 +46,18 @@ def _convergence(bench: Bench, panel) -> None:
         theory = many_sources_decay_rate(family, chances, 16, delay)
         late = [_late(policy, chances, flows, delay, int(JOBS * bench.scale)) for flows in FLOWS]
         rates = [-math.log(p) / n if p else math.nan for p, n in zip(late, FLOWS, strict=True)]
-        slope = (rates[-1] * FLOWS[-1] - rates[-2] * FLOWS[-2]) / (FLOWS[-1] - FLOWS[-2])
+        # The chance also carries a factor of 1 / sqrt(N), which the limit leaves out.
+        logs = [rate * n - math.log(n) / 2 for rate, n in zip(rates, FLOWS, strict=True)]
+        slope = (logs[-1] - logs[-2]) / (FLOWS[-1] - FLOWS[-2])
         rows.append([policy, *(f"{rate:.3f}" for rate in (theory, *rates, slope))])
         panel.plot(FLOWS, rates, f"C{k}o-", label=policy)
         if policy in ("srpt", "las"):
             panel.axhline(theory, color=f"C{k}", linestyle=":", label=f"limit for {family}")
     panel.set(xlabel="flows", ylabel="−log P(late) / flows", title="uniform, size 16, delay 4")
-    panel.set_ylim(bottom=0)
+    panel.set_ylim(0, 0.13)
     bench.table(
         "Simulated −log P(late) / N for size 16 and a delay of 4, on the uniform workload.",
-        ["policy", "limit", *(f"N = {flows}" for flows in FLOWS), "slope from 20 to 40"],
+        ["policy", "limit", *(f"N = {flows}" for flows in FLOWS), "fitted"],
         rows,
     )
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sojourn.cli._replay_progress import Progress
 from sojourn.cli._workload_file import Setting
 from sojourn.config import Config
 from sojourn.config.model import suggest
@@ -18,7 +19,7 @@ from sojourn.replay import replay
 from sojourn.simulation.engine import POLICIES
 from sojourn.simulation.expected import Expected, expected
 from sojourn.simulation.runs import sojourn_times
-from sojourn.simulation.summary import Estimate, Summary, mean_of, summarise, warm_up
+from sojourn.simulation.summary import Estimate, Summary, figure, mean_of, summarise, warm_up
 from sojourn.simulation.trace import Trace
 from sojourn.theory.sizes import Floats
 
@@ -54,12 +55,16 @@ def chosen_policies(asked: tuple[str, ...], configured: str | None) -> list[str]
 
 def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparison:
     workload, config = setting.workload, setting.config
+    if "smart" in policies and config.rank is None:
+        raise InputError("smart needs a rank: give a --config with 'rank: my_module:my_rank'")
     jobs = jobs or (_JOBS_WITH_AUTO if "auto" in policies else _JOBS)
     trace, which = workload.draw(jobs, config.seed)
     kept = slice(warm_up(jobs), None)
     results: dict[str, Result] = {}
     notes: list[str] = []
+    progress = Progress()
     for policy in policies:
+        progress.show(f"simulating {policy}; its first ever run also compiles it")
         chosen = config.model_copy(update={"policy": policy})
         if policy == "auto":
             sojourn, theory = _auto(chosen, trace), None
@@ -69,12 +74,15 @@ def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparis
         named = range(len(workload.classes) if workload.named else 0)
         class_means = [mean_of(sojourn[which[kept] == k]) for k in named]
         results[policy] = Result(summarise(sojourn, trace.service[kept]), theory, class_means)
+    progress.clear()
     drawn = float(np.mean(trace.service**2)) / workload.sizes.moments[1]
     if not 0.9 < drawn < 1.1:
         notes.append(
             f"The run is short for this tail: its mean squared size is {drawn:.2f} times the true"
             " one, so the intervals are too narrow. Raise --jobs."
         )
+    elif any(r.summary.mean.margin > 0.25 * r.summary.mean.value for r in results.values()):
+        notes.append("The run is too short for the queue to settle. Raise --jobs.")
     return Comparison(setting, jobs, results, list(dict.fromkeys(notes)))
 
 
@@ -86,7 +94,9 @@ def _fixed(
     if plan.levels and not config.levels:
         notes.append("The levels are the defaults; --levels sets others.")
     if plan.thresholds and not config.thresholds:
-        notes.append("The size classes are the defaults; `sojourn solve` finds better ones.")
+        notes.append(
+            "The size classes are the defaults; `sojourn solve` fits them to the workload."
+        )
     by_name = dict(zip(["", *config.classes], plan.class_slopes, strict=True))
     class_slopes = [by_name[c.name] for c in workload.classes]
     sojourn = sojourn_times(plan, trace, config.slots, np.array(class_slopes)[which])
@@ -162,7 +172,7 @@ def table(rows: list[list[str]]) -> str:
 
 
 def _figure(value: float, theory: Expected | None) -> str:
-    return "-" if theory is None or math.isnan(value) else "~" * (not theory.exact) + f"{value:.4g}"
+    return "-" if theory is None or math.isnan(value) else "~" * (not theory.exact) + figure(value)
 
 
 def _no_nan(value: Any) -> Any:

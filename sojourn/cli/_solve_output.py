@@ -7,6 +7,7 @@ import yaml
 from sojourn.cli._simulate_run import table
 from sojourn.cli._workload_file import Setting
 from sojourn.controllers.design import Designer, Point
+from sojourn.simulation.summary import figure
 
 
 def to_config(setting: Setting, designer: Designer, best: Point) -> str:
@@ -18,14 +19,20 @@ def to_config(setting: Setting, designer: Designer, best: Point) -> str:
         f"policy: {'fcfs' if best.is_fcfs else 'ltfs'}",
     ]
     if best.thresholds:
-        lines.append(_dump(thresholds=list(best.thresholds), slopes=list(best.slopes)))
+        lines.append(
+            _dump(thresholds=list(best.thresholds), slopes=[_plain(b) for b in best.slopes])
+        )
     elif not best.is_fcfs:
         classes = {
-            c.name: {"match": list(config.classes[c.name].match), "slope": slope}
+            c.name: {"match": list(config.classes[c.name].match), "slope": _plain(slope)}
             for c, slope in zip(setting.workload.classes, best.class_slopes, strict=True)
         }
         lines.append(_dump(classes=classes))
     return "\n".join(lines)
+
+
+def _plain(value: float) -> float:
+    return int(value) if value.is_integer() and value < 1e15 else value
 
 
 def _dump(**settings: object) -> str:
@@ -40,7 +47,7 @@ def _comments(setting: Setting, designer: Designer, best: Point) -> str:
         label = "chosen" if point == best else "fcfs" if point == designer.fcfs else ""
         slopes = _numbers(point.slopes if by_size else point.class_slopes)
         rows.append(
-            [label, f"{point.mean:.4g}", f"{point.sd:.4g}", slopes, _numbers(point.thresholds)]
+            [label, figure(point.mean), figure(point.sd), slopes, _numbers(point.thresholds)]
         )
     method = "exact" if designer.exact else f"from {designer.jobs:,} simulated jobs"
     parts = [
@@ -51,11 +58,11 @@ def _comments(setting: Setting, designer: Designer, best: Point) -> str:
         waits = zip(
             setting.workload.classes, best.class_waits, designer.fcfs.class_waits, strict=True
         )
-        rows = [[c.name, f"{wait:.4g}", f"{fcfs:.4g}"] for c, wait, fcfs in waits]
+        rows = [[c.name, figure(wait), figure(fcfs)] for c, wait, fcfs in waits]
         parts.append(table([["class", "mean wait", "under fcfs"], *rows]))
         parts.append('Check that each class\'s `match` fits its requests, such as "GET /api/*".')
     return "\n\n".join(parts)
 
 
 def _numbers(values: Iterable[float]) -> str:
-    return ", ".join(f"{value:g}" for value in values)
+    return ", ".join(map(figure, values))

@@ -27,7 +27,9 @@ from sojourn.simulation.workloads import Bursts, JobClass, Workload
 from sojourn.theory import Sizes
 
 MAX_CLASSES = 64
-MAX_SLOTS = 1_000_000
+MAX_SLOTS = 100_000
+# With fewer slots busy on average, a run lasts so long that a job's size is lost in rounding.
+_LEAST_WORK = 1e-4
 
 # For each kind, the keys that it needs and those that it may have.
 _Kinds = dict[str, tuple[tuple[str, ...], tuple[str, ...]]]
@@ -97,19 +99,31 @@ class _Sizes(_OfAKind):
 
     def build(self, folder: Path) -> Sizes:
         if self.file is not None:
-            log = read_trace(folder / self.file)
-            if log.skipped:
-                click.echo(f"Skipped {log.skipped} lines. The first: {log.first_skipped}", err=True)
-            return Sizes.empirical(log.trace.service)
+            return _logged_sizes(folder / Path(self.file).expanduser())
         if self.kind == "constant":
             return Sizes.constant(self.given()["mean"])
         sizes: Sizes = getattr(Sizes, self.kind.replace("-", "_"))(**self.given())
         return sizes
 
 
+def _logged_sizes(path: Path) -> Sizes:
+    try:
+        log = read_trace(path)
+    except InputError as error:
+        raise InputError(
+            f"{error}\nA file of sizes must be one that `sojourn replay` reads with no options."
+            " List plain numbers under `values` instead."
+        ) from None
+    if log.skipped:
+        click.echo(f"Lines skipped: {log.skipped}. The first: {log.first_skipped}", err=True)
+    if not log.trace.service.any():
+        raise InputError(f"{path}: every service time is 0")
+    return Sizes.empirical(log.trace.service)
+
+
 class _Arrivals(_OfAKind):
-    burst: PositiveSeconds | None = None
-    calm: PositiveSeconds | None = None
+    burst: Annotated[PositiveSeconds, Field(le=10**9)] | None = None
+    calm: Annotated[PositiveSeconds, Field(le=10**9)] | None = None
     ratio: Annotated[Positive, Field(ge=1)] | None = None
 
     @model_validator(mode="after")
@@ -176,9 +190,11 @@ def read_setting(
 ) -> Setting:
     """With no file, the workload is Poisson, with exponential sizes of mean 1 s at load 0.7."""
     example = {"load": 0.7, "sizes": {"kind": "exponential", "mean": 1}}
-    file = load(_File, path, {}, defaults=example if path is None else None)
+    file = load(_File, path, defaults=example if path is None else None)
+    # A config is judged as it stands, so the workload's own slopes then play no part.
     stated = {
-        name: {"match": glob.escape(name), "slope": c.slope} for name, c in file.classes.items()
+        name: {"match": glob.escape(name), "slope": None if config_path else c.slope}
+        for name, c in file.classes.items()
     }
     config = load(
         Config,
@@ -202,10 +218,17 @@ def read_setting(
         raise InputError(f"{path}: give rate, in jobs a second, or load, such as 'load: 0.8'")
     offered = rate * mean
     if offered / config.slots > 1 - 1e-9:
-        more = "" if wanted else f", or give it at least {math.floor(offered + 1e-6) + 1} slots"
+        more = ""
+        if not wanted and offered < MAX_SLOTS:
+            more = f", or give it at least {math.floor(offered + 1e-6) + 1} slots"
         raise InputError(
             f"the queue is unstable: {rate:.4g} jobs a second, of mean size {mean:.4g} s, put a"
             f" load of {offered / config.slots:.4g} on each slot, so waits grow without limit."
             f" Bring the load below 1{more}"
+        )
+    if offered < _LEAST_WORK:
+        raise InputError(
+            f"the load is {offered / config.slots:.4g}, so light that no job would wait;"
+            " check the rate, and the unit of the sizes"
         )
     return Setting(Workload(rate, classes, file.arrivals.build(), file.prediction_error), config)

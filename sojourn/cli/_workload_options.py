@@ -5,7 +5,7 @@ from typing import Any
 
 import click
 
-MAX_JOBS = 50_000_000
+MAX_JOBS = 20_000_000
 
 
 def _load(_: click.Context, __: click.Parameter, value: float | None) -> float | None:

@@ -7,7 +7,7 @@ import click
 from sojourn.cli._workload_options import workload_options
 
 _JOBS = 400_000
-_SIZE_CLASSES = 4
+_SIZE_CLASSES = 6
 
 
 def _waits(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
@@ -34,7 +34,7 @@ def _waits(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> dic
     multiple=True,
     metavar="CLASS=TIME",
     callback=_waits,
-    help="Give a named class this mean wait; may be repeated.",
+    help="Keep a named class's mean wait within this; may be repeated.",
 )
 def command(
     workload: str | None,

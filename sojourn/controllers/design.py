@@ -15,7 +15,7 @@ from sojourn.errors import InputError
 from sojourn.runtime.plan import Plan
 from sojourn.simulation.expected import expected
 from sojourn.simulation.runs import sojourn_times
-from sojourn.simulation.summary import mean_of, warm_up
+from sojourn.simulation.summary import mean_of, waits, warm_up
 from sojourn.simulation.trace import Trace
 from sojourn.simulation.workloads import Workload
 from sojourn.theory.classes import Vector
@@ -25,6 +25,7 @@ from sojourn.theory.targets import ltfs_slopes_for_waits, nearest_reachable_wait
 
 _WEIGHTS = (0.0, 0.25, 0.5, 1.0, 2.0, 4.0, math.inf)
 _HALVINGS = 10
+_STRICT = 1e4
 _MISSED = 0.01  # the share by which a wait may be off its target
 
 
@@ -110,10 +111,10 @@ class Designer:
             wishes[free] = max(left / loads[free].sum(), 0)
 
         queue = [self._rate * c.share / self.slots for c in classes], self._moments
-        waits = nearest_reachable_waits(*queue, wishes)
-        point = self._judge(class_slopes=ltfs_slopes_for_waits(*queue, waits))
+        goal = nearest_reachable_waits(*queue, wishes)
+        point = self._judge(class_slopes=_gentler(ltfs_slopes_for_waits(*queue, goal)))
         # In the model's own terms, so that the noise of a simulation refuses no target.
-        reached = np.array(waits) * (loads @ self.fcfs.class_waits) / (loads @ waits)
+        reached = np.array(goal) * (loads @ self.fcfs.class_waits) / (loads @ goal)
         share = reached[~free] / wishes[~free]
         if share.max() > (1 + _MISSED) * (share.min() if target.relative else 1):
             nearest = ", ".join(f"{n} {wait:.4g} s" for n, wait in zip(names, reached, strict=True))
@@ -145,17 +146,17 @@ class Designer:
         plan = _tidy(_rounded(thresholds), _rounded(slopes))
         theory = expected(plan, self.workload, self.slots, by_class) if self.exact else None
         if theory:
-            waits = [t - c.sizes.mean for t, c in zip(theory.class_means, classes, strict=True)]
-            return Point(plan.thresholds, plan.slopes, by_class, theory.mean, theory.sd, (*waits,))
+            means = [t - c.sizes.mean for t, c in zip(theory.class_means, classes, strict=True)]
+            return Point(plan.thresholds, plan.slopes, by_class, theory.mean, theory.sd, (*means,))
         trace, which = self._drawn
         kept = slice(warm_up(self.jobs), None)
         sojourn = sojourn_times(plan, trace, self.slots, np.array(by_class)[which])[kept]
-        waited = np.maximum(sojourn - trace.service[kept], 0)
-        waits = [mean_of(waited[which[kept] == k]).value for k in range(len(classes))]
-        if any(map(math.isnan, waits)):
+        waited = waits(sojourn, trace.service[kept])
+        means = [mean_of(waited[which[kept] == k]).value for k in range(len(classes))]
+        if any(map(math.isnan, means)):
             raise InputError("a class is so rare that the run has none of its jobs; raise --jobs")
         mean, sd = float(sojourn.mean()), float(sojourn.std())
-        return Point(plan.thresholds, plan.slopes, by_class, mean, sd, (*waits,))
+        return Point(plan.thresholds, plan.slopes, by_class, mean, sd, (*means,))
 
     @cached_property
     def _drawn(self) -> tuple[Trace, NDArray[np.int64]]:
@@ -179,6 +180,13 @@ class Designer:
             longer = alone * wait_factors(load, self.slots)[0] > wait
             low, high = (low, load) if longer else (load, high)
         return low * self.slots / sizes.mean
+
+
+def _gentler(slopes: Vector) -> Vector:
+    """The same order, with no step between neighbours steeper than it need be to be strict."""
+    distinct, place = np.unique(slopes, return_inverse=True)
+    steps = np.minimum(distinct[1:] / distinct[:-1], _STRICT)
+    return tuple(np.cumprod([1.0, *steps])[place].tolist())
 
 
 def _rounded(values: Vector) -> Vector:

@@ -20,7 +20,9 @@ class Estimate:
     """Half the width of the 95% confidence interval. NaN if there are too few jobs to say."""
 
     def __str__(self) -> str:
-        return f"{self.value:.4g}" + ("" if math.isnan(self.margin) else f" ± {self.margin:.2g}")
+        if math.isnan(self.margin):
+            return "-" if math.isnan(self.value) else figure(self.value)
+        return f"{figure(self.value)} ± {figure(self.margin, 2)}"
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,22 @@ class Summary:
     sd: Estimate
     p50: Estimate
     p99: Estimate
+
+
+def figure(value: float, digits: int = 4) -> str:
+    """Rounded to significant digits, with an exponent only when it is huge or tiny."""
+    return (
+        np.format_float_positional(value, digits, fractional=False, trim="-")
+        if 1e-6 <= abs(value) < 1e9
+        else f"{value:.{digits}g}"
+    )
+
+
+def waits(sojourn: Floats, service: Floats) -> Floats:
+    """The time in the system not in service, less what is only rounding."""
+    waited: Floats = sojourn - service
+    waited[waited < 1e-7 * service.mean()] = 0
+    return waited
 
 
 def warm_up(jobs: int) -> int:
@@ -49,7 +67,7 @@ def summarise(sojourn: Floats, service: Floats) -> Summary:
     variance = mean_of((sojourn - mean.value) ** 2)
     sd = math.sqrt(variance.value)
     return Summary(
-        mean_of(np.maximum(sojourn - service, 0)),
+        mean_of(waits(sojourn, service)),
         mean,
         Estimate(sd, variance.margin / (2 * sd) if sd else variance.margin),
         _by_batches(sojourn, np.median),

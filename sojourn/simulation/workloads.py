@@ -91,8 +91,12 @@ class Workload:
         arrival = np.cumsum(gaps.exponential(1 / self.rate, jobs))
         if self.bursts and jobs:
             arrival = self.bursts.warp(arrival, periods)
-        which = kinds.choice(len(self.classes), jobs, p=[c.share for c in self.classes])
-        hints = service = draw_each([c.sizes for c in self.classes], which, sizes)
+        if len(self.classes) == 1:
+            which, service = np.zeros(jobs, np.int64), self.classes[0].sizes.draw(sizes, jobs)
+        else:
+            which = kinds.choice(len(self.classes), jobs, p=[c.share for c in self.classes])
+            service = draw_each([c.sizes for c in self.classes], which, sizes)
+        hints = service
         if self.prediction_error:
             hints = service * errors.lognormal(0, self.prediction_error, jobs)
         names = np.array([c.name for c in self.classes], object)

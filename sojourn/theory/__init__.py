@@ -1,6 +1,6 @@
 """Closed forms for Poisson arrivals and one server, as pure functions."""
 
-from sojourn.theory.ltfs import ltfs_mean_waits, ltfs_wait_moments
+from sojourn.theory.ltfs import ltfs_wait_moments
 from sojourn.theory.many_sources import many_sources_decay_rate
 from sojourn.theory.moments import sojourn_moments
 from sojourn.theory.orders import (
@@ -25,7 +25,6 @@ __all__ = [
     "delta_for_least_cost",
     "delta_for_least_third_moment",
     "level_stretches",
-    "ltfs_mean_waits",
     "ltfs_slopes_for_waits",
     "ltfs_wait_moments",
     "many_sources_decay_rate",

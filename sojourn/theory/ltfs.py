@@ -14,33 +14,20 @@ from sojourn.theory.classes import Classes, Moments, Vector
 _SAME_SLOPE = 1 - 1e-10
 
 
-def ltfs_mean_waits(
-    rates: Iterable[float], moments: Iterable[Iterable[float]], slopes: Iterable[float]
-) -> Vector:
-    """Each class's mean wait without preemption. `moments[k]` is (E S, E S², E S³)."""
-    classes = Classes.of(rates, moments)
-    return _solve_upward(
-        classes, classes.each("slopes", slopes, positive=True), [0.0] * len(classes.rates)
-    )
-
-
 def preemptive_ltfs_mean_sojourns(
     rates: Iterable[float], moments: Iterable[Iterable[float]], slopes: Iterable[float]
 ) -> Vector:
-    """Each class's mean sojourn time with preemption (Kleinrock). Exact for exponential sizes."""
+    """Each class's mean sojourn time with preemption (Kleinrock). Exact for exponential sizes.
+
+    This is eq. 57, from the flattest slope up, with a job open to being passed in service too.
+    """
     classes = Classes.of(rates, moments)
-    sizes = [row[0] for row in classes.moments]
-    return _solve_upward(classes, classes.each("slopes", slopes, positive=True), sizes)
-
-
-def _solve_upward(classes: Classes, b: Vector, own: list[float]) -> Vector:
-    """Eq. 57, from the flattest slope up. `own` is the service during which a job can be passed."""
-    ρ = classes.loads
+    ρ, b = classes.loads, classes.each("slopes", slopes, positive=True)
     times = [0.0] * len(b)
     for k in sorted(range(len(b)), key=b.__getitem__):
         passed = sum(ρ[i] * times[i] * (1 - b[i] / b[k]) for i in range(len(b)) if b[i] < b[k])
         passing = sum(ρ[i] * (1 - b[k] / b[i]) for i in range(len(b)) if b[i] > b[k])
-        times[k] = (classes.fcfs_wait + own[k] - passed) / (1 - passing)
+        times[k] = (classes.fcfs_wait + classes.moments[k][0] - passed) / (1 - passing)
     return tuple(times)
 
 

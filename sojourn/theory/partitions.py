@@ -24,6 +24,9 @@ Cost = Callable[[float, float], float]
 BY_CLASS = ("ltfs", "priority", "preemptive-priority")
 _MOST_CLASSES = 16
 _LOG_STEEPEST = math.log(1e4)  # between neighbours; any steeper is fixed priority
+# The cost is flat among steep slopes, which only starve long jobs for longer. So slopes that are
+# ten times as far apart must lower the cost by this share.
+_PRICE_OF_STEEPNESS = 5e-4
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,9 @@ def best_partition(
         shares, moments = _conditional(np.diff([np.interp(edges, scale, row) for row in table]))
         return cost(*_overall(policy, rate * shares, moments, slopes(x[cuts:]), slots))
 
+    def decades(x: Floats) -> float:
+        return float(x[cuts:].sum()) * _LOG_STEEPEST / math.log(10)
+
     def settled(x: Floats) -> Design:
         nearest = np.rint(np.interp(np.sort(x[:cuts]), scale, np.arange(len(scale)))).astype(int)
         edges = np.concatenate([[0], nearest, [len(sizes.values)]])
@@ -104,7 +110,7 @@ def best_partition(
     even = np.arange(1, cuts + 1) / (cuts + 1)
     steps = cuts if policy == "ltfs" else 0
     starts = [np.append(even * reach, [0.3 / classes] * steps) for reach in (1.0, 0.5)]
-    designs = [settled(_minimise(smooth_cost, start)) for start in starts]
+    designs = [settled(_minimise(smooth_cost, decades, start)) for start in starts]
     return min(designs, key=lambda design: cost(design.mean, design.sd))
 
 
@@ -129,9 +135,13 @@ def best_slopes(
         found = design(x)
         return cost(found.mean, found.sd)
 
+    def decades(x: Floats) -> float:
+        return float(np.ptp(x)) * span / math.log(10)
+
     shortest_first = np.argsort(np.argsort(-m[:, 0])) / len(λ)
     starts = [0.5 + steepness * shortest_first for steepness in (0.0, 0.1)]
-    return design(min((_minimise(design_cost, start) for start in starts), key=design_cost))
+    found = (_minimise(design_cost, decades, start) for start in starts)
+    return design(min(found, key=design_cost))
 
 
 def _conditional(parts: Floats) -> tuple[Floats, Floats]:
@@ -153,8 +163,10 @@ def _overall(
     return mean, math.sqrt(max(square - mean * mean, 0.0))
 
 
-def _minimise(cost: Callable[[Floats], float], start: Floats) -> Floats:
-    """A local minimum in the unit cube."""
+def _minimise(
+    cost: Callable[[Floats], float], decades: Callable[[Floats], float], start: Floats
+) -> Floats:
+    """A local minimum in the unit cube. `decades` is log10 of the steepest over the flattest."""
     from scipy.optimize import minimize  # slow to import, and seldom needed
 
     if not len(start):
@@ -162,7 +174,7 @@ def _minimise(cost: Callable[[Floats], float], start: Floats) -> Floats:
     unit = abs(cost(start)) or 1.0
 
     def scaled(x: Floats) -> float:
-        return cost(np.clip(x, 0, 1)) / unit
+        return cost(np.clip(x, 0, 1)) / unit + _PRICE_OF_STEEPNESS * decades(x)
 
-    found = minimize(scaled, start, method="SLSQP", bounds=[(0.0, 1.0)] * len(start), tol=1e-10)
-    return min(np.clip(found.x, 0, 1), start, key=cost)
+    found = minimize(scaled, start, method="SLSQP", bounds=[(0.0, 1.0)] * len(start), tol=1e-8)
+    return min(np.clip(found.x, 0, 1), start, key=scaled)

@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 Sampler = Callable[[np.random.Generator, int], Floats]
 
 _STEP = 0.002
-_LARGEST = 1e100  # its cube is still a float
+_LARGEST = 1e60  # its fourth power is still a float
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,6 +94,8 @@ class Sizes:
         _positive(alpha=alpha, low=low, high=high)
         if high <= low:
             raise InputError(f"high is {high:g}, but must be above low, which is {low:g}")
+        if alpha < 0.001:
+            raise InputError(f"alpha is {alpha:g}, but must be at least 0.001")
         cut = (low / high) ** alpha
 
         def exceeded_with(chance: Floats) -> Floats:
@@ -183,7 +185,7 @@ def _unit_exponential(reach: float = 50) -> tuple[Floats, Floats]:
 def _points(values: Floats, weights: Floats, draw: Sampler) -> Sizes:
     values, where = np.unique(values[weights > 0], return_inverse=True)
     if not 1 / _LARGEST < values[-1] < _LARGEST:
-        raise InputError(f"the largest size is {values[-1]:g}, but must be from 1e-100 to 1e100")
+        raise InputError(f"the largest size is {values[-1]:g}, but must be from 1e-60 to 1e60")
     chances = np.bincount(where, weights[weights > 0]) / weights.sum()
     return Sizes(values, chances, draw)
 
@@ -196,6 +198,7 @@ def _shares(shares: Iterable[float], count: int) -> Floats:
         raise InputError(f"there are {count} sizes but {len(weights)} shares")
     if not weights.any():
         raise InputError("the shares cannot all be 0")
+    weights /= weights.max()  # or the sum could overflow
     chances: Floats = weights / weights.sum()
     return chances
 

@@ -1,8 +1,11 @@
 """From one server to many."""
 
+from functools import lru_cache
+
 from sojourn.theory.classes import stable
 
 
+@lru_cache(64)  # a search asks for the same load thousands of times
 def chance_of_waiting(load: float, slots: int) -> float:
     """Erlang's C formula: the share of Poisson arrivals that find every slot busy.
 

@@ -19,6 +19,7 @@ Work = Callable[[float], float]
 
 _SMART = ("srpt", "psjf", "rs", "smart-2d")
 _LIKE_A_BUSY_PERIOD = ("las", "lcfs", "preemptive-lcfs", "lrpt")
+_BY_CLASS = ("ltfs", "preemptive-ltfs", "priority", "preemptive-priority")
 _RANDOM = ("random", "random-insertion")
 
 
@@ -51,25 +52,26 @@ def decay_rate(policy: str, rate: float, sizes: Sizes, slots: int = 1) -> float:
 def class_decay_rates(
     policy: str, rates: Iterable[float], sizes: Sequence[Sizes], slopes: Iterable[float]
 ) -> Vector:
-    """Each class's decay rate under priority, preemptive-priority or ltfs. The least is that of
-    the whole queue.
+    """Each class's decay rate under ltfs or priority, with or without preemption. The least is
+    that of the whole queue.
     """
-    if policy not in ("priority", "preemptive-priority", "ltfs"):
-        raise InputError(f"{policy!r} is not one of priority, preemptive-priority, ltfs")
+    if policy not in _BY_CLASS:
+        raise InputError(f"{policy!r} is not one of {', '.join(_BY_CLASS)}")
+    ltfs = policy.endswith("ltfs")
     classes = Classes.of(rates, [part.moments for part in sizes])
     λ = np.array(classes.rates)
-    b = np.array(classes.each("slopes", slopes, positive=policy == "ltfs"))
+    b = np.array(classes.each("slopes", slopes, positive=ltfs))
     # Without preemption a job can be stuck behind one of any class.
     blocking = min((part.decay for part, r in zip(sizes, λ, strict=True) if r), default=math.inf)
 
     def at_level(k: int) -> float:
         γ = _workload_rate(_work(λ * (b >= b[k]), sizes), sizes[k].mean)
-        passing = np.maximum(1 - b[k] / b, 0) if policy == "ltfs" else b > b[k]
-        limit = sizes[k].decay if policy == "preemptive-priority" else blocking
+        passing = np.maximum(1 - b[k] / b, 0) if ltfs else b > b[k]
+        limit = sizes[k].decay if policy.startswith("preemptive") else blocking
         return _delayed(_work(λ * passing, sizes), min(γ, limit))
 
     levels = np.array([at_level(k) for k in range(len(b))])
-    if policy == "ltfs":
+    if ltfs:
         # Whatever priority a flatter class reaches, a steeper one must at times reach too.
         levels = np.array([(levels * slope / b)[b <= slope].min() for slope in b])
     return tuple(np.minimum(levels, [part.decay for part in sizes]).tolist())

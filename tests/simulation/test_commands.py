@@ -80,6 +80,7 @@ def test_sizes_can_come_from_a_trace(write):
     [
         ("rate: 2\n" + SIZES, "unstable.* load of 2 .* at least 3 slots"),
         ("load: 1\n" + SIZES, "unstable"),
+        ("rate: 1e-9\n" + SIZES, "so light that no job would wait"),
         (SIZES, "give rate"),
         ("load: 0.5\n", "give sizes"),
         ("rate: 1\nload: 0.5\n" + SIZES, "line 2: load: cannot be combined with rate"),
@@ -92,6 +93,7 @@ def test_sizes_can_come_from_a_trace(write):
         ),
         ("load: 0.5\nsizes: empirical", "needs values, or a file"),
         ("load: 0.5\nsizes: {kind: empirical, file: gone.csv}", "gone.csv"),
+        ("load: 0.5\nsizes: {kind: empirical, file: workload.yaml}", "under `values` instead"),
         ("load: 0.5\narrivals: on-off\n" + SIZES, "line 2: arrivals.burst: is required"),
         ('load: 0.5\nclasses: {"a\\nb": {' + SIZES + " }}", "one line of text"),
     ],
@@ -103,6 +105,7 @@ def test_a_bad_workload_names_its_cause(write, text, cause):
 def test_bad_options_name_their_cause():
     assert "did you mean 'srpt'" in sojourn("simulate", "--policy", "sprt", code=1)
     assert "2 slopes need 1 thresholds" in sojourn("simulate", "--slopes", "2,1", code=1)
+    assert "give a --config" in sojourn("simulate", "--policy", "smart", code=1)
     assert "above 0" in sojourn("solve", "--load", "nan", code=2)
 
 
@@ -119,6 +122,23 @@ def test_a_solved_config_does_what_its_comment_says(write):
     theory = simulated("--config", config)["ltfs"]["theory"]
     assert (theory["mean"], theory["sd"]) == pytest.approx((mean, sd), rel=1e-3)
     assert 2.945 < theory["sd"] <= 2.95
+
+
+def test_a_config_is_judged_without_the_slopes_of_the_workload(write):
+    config = solved(write, write(TWO), "--size-classes", 2)
+    mean = float(re.search(r"chosen +(\S+)", config.read_text())[1])
+    theory = simulated(write(TWO), "--config", config)["ltfs"]["theory"]
+    assert theory["mean"] == pytest.approx(mean, rel=1e-3)
+
+
+def test_a_wait_that_cannot_be_missed_sends_its_class_last(write):
+    text = solved(write, write(TWO), "--wait", "short=100").read_text()
+    assert yaml.safe_load(text)["classes"]["long [#1]"]["slope"] == 10_000
+    assert float(re.search(r"# short +(\S+)", text)[1]) == pytest.approx(1 / 0.6 / 0.4, rel=1e-3)
+
+
+def test_a_run_that_has_not_settled_says_so():
+    assert "too short" in sojourn("simulate", "--load", 0.9999, "--jobs", 3000, "--policy", "fcfs")
 
 
 def test_target_waits_give_back_their_slopes(write):

@@ -6,12 +6,19 @@ import numpy as np
 import pytest
 from scipy.optimize import minimize
 
-from sojourn.theory import (
-    ltfs_mean_waits,
-    ltfs_slopes_for_waits,
-    ltfs_wait_moments,
-    nearest_reachable_waits,
-)
+from sojourn.theory import ltfs_slopes_for_waits, ltfs_wait_moments, nearest_reachable_waits
+
+
+def ltfs_mean_waits(rates, moments, b):
+    """Eq. 57 of Lu and Squillante, which the package does not use."""
+    work = np.array(rates)[:, None] * np.array(moments)
+    ρ, b = work[:, 0], np.array(b, float)
+    fcfs = work[:, 1].sum() / 2 / (1 - ρ.sum())
+    W = np.zeros(len(b))
+    for k in np.argsort(b):
+        passed = (ρ * W) @ (1 - np.minimum(b, b[k]) / b[k])
+        W[k] = (fcfs - passed) / (1 - ρ @ (1 - b[k] / np.maximum(b, b[k])))
+    return W
 
 
 def exponential(*means):

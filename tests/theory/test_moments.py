@@ -64,6 +64,13 @@ def test_many_slots_agree_with_the_simulator(policy):
     check(Plan(policy), alike, slots=4, class_slopes=[4, 1])
 
 
+@pytest.mark.parametrize("policy", ["fcfs", "lcfs", "sjf", "priority", "ltfs"])
+def test_no_order_changes_the_wait_weighted_by_size(policy):
+    """The conservation law: Σ ρ_k W_k = ρ W0 / (1 − ρ), and here ρ is 0.6 and W0 is 1."""
+    sojourn, service, _ = run(Plan(policy), TWO_CLASSES, class_slopes=np.array([4.0, 1.0]))
+    assert_within(mean_of(TWO_CLASSES.rate * service * (sojourn - service)), 0.6 / 0.4)
+
+
 def test_reference_values():
     assert sojourn_moments("fcfs", 0.7, EXPONENTIAL) == pytest.approx((1 / 0.3, 2 / 0.3**2))
     assert sojourn_moments("srpt", 0.7, EXPONENTIAL) == pytest.approx((1.87457, 18.325), rel=1e-4)

@@ -61,6 +61,16 @@ def test_a_few_distinct_sizes_are_cut_where_a_full_search_cuts_them(classes):
     assert design.mean == pytest.approx(best)
 
 
+def test_slopes_are_no_steeper_than_they_need_be():
+    sizes = Sizes.lognormal(1, 1.2)
+    design = best_partition(0.9, sizes, 2)
+    strict = expected(
+        Plan("priority", design.thresholds, (2, 1)), Workload.poisson(0.9, sizes), 1, [1]
+    )
+    assert design.slopes[0] < 1000
+    assert design.mean + design.sd < 1.001 * (strict.mean + strict.sd)
+
+
 def test_the_best_slopes_match_a_scan():
     design = best_slopes([0.2, 0.2], [c.sizes.moments for c in TWO_CLASSES.classes])
     scan = [expected(Plan("ltfs"), TWO_CLASSES, 1, [b, 1]) for b in np.geomspace(0.5, 50, 200)]

@@ -63,9 +63,10 @@ def test_the_busy_period_rate_agrees_with_the_simulator():
     assert measured_decay(sojourn, 1.5) < theory < measured_decay(sojourn)
 
 
-@pytest.mark.parametrize("policy", ["ltfs", "priority", "preemptive-priority"])
-def test_class_rates_agree_with_the_simulator(policy):
-    slopes = np.array([2.0, 1.0])
+@pytest.mark.parametrize("policy", ["ltfs", "preemptive-ltfs", "priority", "preemptive-priority"])
+@pytest.mark.parametrize("ratio", [2.0, 20.0])
+def test_class_rates_agree_with_the_simulator(policy, ratio):
+    slopes = np.array([ratio, 1.0])
     sojourn, _, which = run(Plan(policy), TWO_CLASSES, 1_000_000, class_slopes=slopes)
     measured = [measured_decay(sojourn[which == k]) for k in (0, 1)]
     assert measured == pytest.approx(class_decay_rates(policy, [0.2, 0.2], PARTS, slopes), rel=0.1)
@@ -90,6 +91,18 @@ def test_most_jobs_are_below_the_critical_size(load):
     assert -best.fun == pytest.approx(1 - load, rel=0.005)
     assert 1 - math.exp(-size) > 0.84
     assert decay_rate_of_size("las", load, EXPONENTIAL, size) < 1 - load
+
+
+@pytest.mark.parametrize("policy", ["srpt", "las"])
+def test_the_rate_of_one_size_agrees_with_the_simulator(policy):
+    sizes = Sizes.empirical([0.2, 1, 6], [3, 6, 1])
+    sojourn, service, _ = run(Plan(policy), Workload.poisson(0.6, sizes), 500_000)
+    theory = decay_rate_of_size(policy, 0.6, sizes, 1)
+    if policy == "srpt":
+        assert measured_decay(sojourn[service == 1]) == pytest.approx(theory, rel=0.1)
+    else:  # a busy period, whose tail has a factor that tends to x^-1.5
+        times = sojourn[service == 1]
+        assert measured_decay(times, 1.5) < theory < measured_decay(times)
 
 
 @pytest.mark.parametrize("policy", ["fcfs", "lcfs", "srpt", "ps"])
@@ -131,17 +144,26 @@ def test_smart_beats_las_at_every_size():
     assert (smart[1:] > las[1:]).all()
 
 
-@pytest.mark.parametrize("policy", ["srpt", "psjf", "fcfs"])
-def test_many_sources_rates_agree_with_the_simulator(policy):
-    arrivals, rng = {1: 0.3, 4: 0.125}, np.random.default_rng(0)
+@pytest.mark.parametrize(
+    ("policy", "family", "flows"),
+    [
+        ("srpt", "smart", 30),
+        ("rs", "smart", 30),
+        ("fcfs", "fcfs", 12),
+        ("las", "las", 80),
+    ],
+)
+def test_many_sources_rates_agree_with_the_simulator(policy, family, flows):
+    arrivals, rng = dict.fromkeys([1, 4, 8, 12, 16], 0.8 / 41), np.random.default_rng(0)
 
-    def late(flows, steps=30_000):
-        counts = rng.binomial(flows, list(arrivals.values()), (steps, 2))
+    def late(flows):
+        steps = 5_000_000 // flows
+        counts = rng.binomial(flows, list(arrivals.values()), (steps, 5))
         arrival = np.repeat(np.arange(steps), counts.sum(axis=1))
-        size = np.repeat(np.tile([1, 4], steps), counts.ravel())
+        size = np.repeat(np.tile(list(arrivals), steps), counts.ravel())
         finish, _ = simulate(Plan(policy), arrival, size / flows)
-        return np.mean((finish - arrival)[size == 4] > 2)
+        return np.mean((finish - arrival)[size == 16] > 5 + 1e-6)
 
-    theory = many_sources_decay_rate("fcfs" if policy == "fcfs" else "smart", arrivals, 4, 1)
     # The chance also carries a factor of 1 / sqrt(flows).
-    assert math.log(late(12) / late(24) / math.sqrt(2)) / 12 == pytest.approx(theory, rel=0.25)
+    measured = math.log(late(flows) / late(2 * flows) / math.sqrt(2)) / flows
+    assert measured == pytest.approx(many_sources_decay_rate(family, arrivals, 16, 4), rel=0.2)
