@@ -1,0 +1,100 @@
+"""What members and Redis tell each other. All that comes back is checked, and none of it is run."""
+
+import json
+from dataclasses import asdict, replace
+from itertools import pairwise
+from math import inf
+from typing import Annotated, Any, NotRequired, Self, TypedDict
+
+from pydantic import BaseModel, Field, model_validator
+
+from sojourn.controllers.decision import Decision
+from sojourn.runtime.plan import Plan
+
+__all__ = ["Edition", "Reply", "Report"]
+
+_Count = Annotated[int, Field(ge=0)]
+_Finite = Annotated[float, Field(allow_inf_nan=False)]
+
+
+class Report(TypedDict):
+    """A member's whole position. Times are on Redis's clock."""
+
+    id: str
+    session: int
+    """Counts its connections, so that a grant to an earlier one is known for what it is."""
+    joining: bool
+    leaving: bool
+    away: NotRequired[float]
+    """On rejoining, the seconds since it lost Redis."""
+    peers: NotRequired[list[str]]
+    """On rejoining, the members that it knew of."""
+    since: float
+    """When it first joined."""
+    deadline: float
+    lease: float
+    offset: float
+    """Redis's clock less its own."""
+    slots: int
+    share: int
+    holding: int
+    used: int
+    """Of all the slots ever granted to it, how many it has started a job on or has let go."""
+    strict: bool
+    """Whether a steeper slope always goes first."""
+    kind: str
+    """Equal among members that can use the same plan."""
+    tunes: bool
+    served: int
+    backlog: float
+
+
+class Reply(BaseModel):
+    now: _Finite
+    recheck: _Finite
+    """Seconds until time alone may change something, as when a lease runs out."""
+    ready: bool
+    """False while a member that may be running jobs has yet to report."""
+    peers: list[str]
+    granted: _Count
+    limit: Annotated[int, Field(ge=1)]
+    share: _Count
+    backlog: _Finite
+    served: _Count
+    leads: bool
+    edition: str
+    """Names the latest Edition."""
+    census: str
+    """Names the controller's latest call for everyone's recent jobs."""
+
+
+class Edition(BaseModel):
+    """The controller's plan, and the decision behind it if that is new."""
+
+    kind: str
+    plan: Plan
+    decision: Decision | None
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        plan = self.plan
+        numbers = (*plan.thresholds, *plan.slopes, *plan.class_slopes)
+        if (
+            plan.policy != "ltfs"
+            or len(plan.slopes) != len(plan.thresholds) + 1
+            or not all(0 < number < inf for number in numbers)
+            or any(low > high for low, high in pairwise(plan.thresholds))
+        ):
+            raise ValueError("it is not an LTFS plan")
+        return self
+
+    @staticmethod
+    def encode(kind: str, plan: Plan, decision: Decision | None) -> str:
+        # A user's rank is code, and no shared policy reads it.
+        fields: dict[str, Any] = {"kind": kind, "plan": asdict(replace(plan, rank=None))}
+        fields["decision"] = decision and {**asdict(decision), "plan": fields["plan"]}
+        return json.dumps(fields)
+
+    @classmethod
+    def decode(cls, text: bytes) -> Self:
+        return cls.model_validate(json.loads(text))
