@@ -13,6 +13,7 @@ from typing import Any, Literal, Self, TypeVar, overload
 
 from sojourn.config import Config, load_config
 from sojourn.engine import Stats
+from sojourn.runtime.job import check_arguments
 from sojourn.runtime.slot import Host, Slot
 from sojourn.wiring import make_engine
 
@@ -77,8 +78,13 @@ class Dispatcher:
         cost is learned from both. `timeout` bounds the wait, not the work. `cls` names one of the
         configured classes, and `flow` the client or tenant.
         """
-        named = 0 if cls is None else self._engine.class_index(cls)
-        return Slot.make(self._host, key, size, timeout, named, flow)
+        if type(key) is not str or size is not None or timeout is not None:
+            check_arguments(key, size, timeout)
+        slot = Slot(key, size, 0 if cls is None else self._engine.class_index(cls), flow)
+        slot._host = self._host
+        slot._timeout = timeout
+        slot._failed = False
+        return slot
 
     @overload
     async def submit(

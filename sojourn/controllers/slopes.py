@@ -11,7 +11,7 @@ from sojourn.theory import ltfs_wait_moments
 # A class's slope is its mean size to the minus one of these: 0 would be FCFS, and a large power
 # is shortest first. One number is little enough to choose from a noisy window.
 _POWERS = (0.25, 0.5, 0.75, 1.0, 1.25, 1.5, 2.0, 3.0, 6.0)
-_STEEPEST = 1e6
+_STEEPEST = 1e4
 """The largest ratio of two slopes, so that every job is served in the end."""
 
 

@@ -78,7 +78,7 @@ class Observer:
             served = records.served(ends)
             self._estimator.add(arrivals, served, now)
             self._totals.add(ends, self._labels)
-            self._recent = np.concatenate((self._recent, served))[-self.window :]
+            self._recent = records.joined(self._recent, served)[-self.window :]
 
 
 def _take(rows: list[bytes]) -> list[bytes]:

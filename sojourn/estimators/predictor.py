@@ -32,7 +32,7 @@ _HINT_VARIANCE = 0.1
 _HINT_STEPS = 8  # a doubling
 # A key that has given many lessons gives at most one in this many seconds.
 _MANY_LESSONS = 64
-_LESSON_GAP = 0.002
+_LESSON_GAP = 0.01
 
 
 class Profile:

@@ -14,6 +14,7 @@ Records = NDArray[np.void]
 
 _COLUMNS = "arrival started ended service predicted cls outcome pauses flow".split()  # noqa: SIM905
 RECORD = np.dtype([(name, np.float64) for name in _COLUMNS])
+_OPAQUE = np.dtype((np.void, RECORD.itemsize))  # numpy copies these whole, not field by field
 CODES = {outcome: float(code) for code, outcome in enumerate(OUTCOMES)}
 _pack = struct.Struct(f"{len(_COLUMNS)}d").pack
 
@@ -45,4 +46,9 @@ def to_records(rows: Iterable[bytes]) -> Records:
 
 def served(records: Records) -> Records:
     """Those that held a slot."""
-    return records[records["outcome"] < len(SERVED)]
+    held = records["outcome"] < len(SERVED)
+    return records if held.all() else records.view(_OPAQUE)[held].view(RECORD)
+
+
+def joined(first: Records, second: Records) -> Records:
+    return np.concatenate((first.view(_OPAQUE), second.view(_OPAQUE))).view(RECORD)

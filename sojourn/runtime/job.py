@@ -18,6 +18,20 @@ OUTCOMES: Final[tuple[Outcome, ...]] = (*SERVED, "abandoned", *REFUSALS)
 _NEARLY_DONE = 1e-4
 
 
+def check_arguments(key: object, size: float | None, timeout: float | None) -> None:
+    """Those that users give when they ask for a slot."""
+    if key is not None and not isinstance(key, str):
+        raise TypeError(f"key should be a string, not {type(key).__name__}")
+    if size is not None and not 0 <= size < inf:
+        raise ValueError(f"size should be finite and not negative, not {size!r}")
+    if timeout is not None and not timeout >= 0:
+        raise ValueError(f"timeout should be zero or more seconds, not {timeout!r}")
+
+
+def outcome_of(raised: type[BaseException]) -> Outcome:
+    return "failed" if issubclass(raised, Exception) else "cancelled"
+
+
 class Job:
     """What is known of a request. It never holds the true size before the work is done.
 

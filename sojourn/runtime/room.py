@@ -1,6 +1,6 @@
 """Where jobs wait."""
 
-from collections import OrderedDict
+from collections import OrderedDict, defaultdict
 from collections.abc import Iterator
 from heapq import merge
 from operator import attrgetter
@@ -21,7 +21,7 @@ class WaitingRoom:
         self.depth = 0
         self.backlog = 0.0
         """Predicted seconds of work in the queue."""
-        self.by_class: dict[int, OrderedDict[Job, None]] = {}
+        self.by_class: dict[int, OrderedDict[Job, None]] = defaultdict(OrderedDict)
         """Queued jobs by named class, in the order they joined."""
         # After a change of discipline, the jobs that have yet to enter the new queue.
         self._outside: dict[int, OrderedDict[Job, None]] = {}
@@ -31,11 +31,12 @@ class WaitingRoom:
         self.backlog += job.predicted
         if self._outside:
             self._move_batch()
-        if self._outside and not job.pauses:
-            # Queues rely on new jobs coming in order of arrival.
-            self._outside.setdefault(job.cls, OrderedDict())[job] = None
-        else:
-            self._enter(job)
+            if self._outside and not job.pauses:
+                # Queues rely on new jobs coming in order of arrival.
+                self._outside.setdefault(job.cls, OrderedDict())[job] = None
+                return
+        self.queue.push(job)
+        self.by_class[job.cls][job] = None
 
     def pop(self, now: float) -> Job:
         if self._outside:
@@ -66,7 +67,7 @@ class WaitingRoom:
                     self._outside[cls].move_to_end(job, last=False)
             elif jobs:
                 self._outside[cls] = jobs
-        self.by_class = {}
+        self.by_class = defaultdict(OrderedDict)
 
     def __iter__(self) -> Iterator[Job]:
         """The waiting jobs, oldest first. One that has paused counts from its pause."""
@@ -80,13 +81,6 @@ class WaitingRoom:
                     return job
         return None
 
-    def _enter(self, job: Job) -> None:
-        self.queue.push(job)
-        try:
-            self.by_class[job.cls][job] = None
-        except KeyError:
-            self.by_class[job.cls] = OrderedDict({job: None})
-
     def _take_outside(self, job: Job) -> None:
         jobs = self._outside[job.cls]
         del jobs[job]
@@ -97,4 +91,5 @@ class WaitingRoom:
         oldest_first = merge(*self._outside.values(), key=attrgetter("seq"))
         for job in [job for job, _ in zip(oldest_first, range(_BATCH), strict=False)]:
             self._take_outside(job)
-            self._enter(job)
+            self.queue.push(job)
+            self.by_class[job.cls][job] = None

@@ -2,12 +2,13 @@
 
 import asyncio
 from math import inf
+from threading import get_ident
 from types import TracebackType
 from typing import Protocol, Self
 
 from sojourn.errors import Overloaded
 from sojourn.runtime.clock import Clock, clock_of
-from sojourn.runtime.job import REFUSALS, Job, Outcome
+from sojourn.runtime.job import REFUSALS, Job, Outcome, outcome_of
 from sojourn.runtime.scheduler import Scheduler
 
 
@@ -25,18 +26,21 @@ class Driven(Protocol):
 class Host:
     """Joins an engine to the event loop that its jobs come from."""
 
-    __slots__ = ("clock", "engine", "loop")
+    __slots__ = ("clock", "engine", "loop", "thread")
 
     def __init__(self, engine: Driven, clock: Clock) -> None:
         self.engine = engine
         self.clock = clock
         self.loop: asyncio.AbstractEventLoop | None = None
+        self.thread = 0
 
     def bind(self, loop: asyncio.AbstractEventLoop) -> None:
         """One loop may follow another, as with repeated `asyncio.run`, but not run beside it."""
-        if self.loop is not None and self.loop.is_running() and not self.engine.scheduler.idle:
+        other = self.loop is not None and self.loop is not loop and self.loop.is_running()
+        if other and not self.engine.scheduler.idle:
             raise RuntimeError("this dispatcher is in use on another event loop")
         self.loop = loop
+        self.thread = get_ident()
         self.clock = clock_of(loop)
 
 
@@ -45,32 +49,12 @@ class Slot(Job):
 
     __slots__ = ("_failed", "_host", "_timeout", "_waiter")
 
+    # Set by the dispatcher.
     _host: Host
     _timeout: float | None
-    _waiter: "asyncio.Future[None]"
     _failed: bool
 
-    @classmethod
-    def make(
-        cls,
-        host: Host,
-        key: str | None,
-        size: float | None,
-        timeout: float | None,
-        named: int,
-        flow: str | None,
-    ) -> Self:
-        if key is not None and not isinstance(key, str):
-            raise TypeError(f"key should be a string, not {type(key).__name__}")
-        if size is not None and not 0 <= size < inf:
-            raise ValueError(f"size should be finite and not negative, not {size!r}")
-        if timeout is not None and not timeout >= 0:
-            raise ValueError(f"timeout should be zero or more seconds, not {timeout!r}")
-        slot = cls(key, size, named, flow)
-        slot._host = host
-        slot._timeout = timeout
-        slot._failed = False
-        return slot
+    _waiter: "asyncio.Future[None]"
 
     async def __aenter__(self) -> Self:
         if not self._admit():
@@ -122,9 +106,10 @@ class Slot(Job):
         host = self._host
         if self.state != "new":
             raise RuntimeError("a slot is entered once; call dispatcher.slot() again")
-        loop = asyncio.get_running_loop()
-        if loop is not host.loop:
-            host.bind(loop)
+        loop = host.loop
+        # Asking for the running loop is a system call before Python 3.12.
+        if loop is None or host.thread != get_ident() or not loop.is_running():
+            host.bind(loop := asyncio.get_running_loop())
         if host.engine.admit(self, host.clock(), self._timeout):
             return True
         self._waiter = loop.create_future()
@@ -152,11 +137,7 @@ class Slot(Job):
         self.wake()
 
     def _leave(self, raised: type[BaseException] | None) -> None:
-        outcome: Outcome
-        if raised is None:
-            outcome = "failed" if self._failed else "ok"
-        else:
-            outcome = "failed" if issubclass(raised, Exception) else "cancelled"
+        outcome = outcome_of(raised) if raised else "failed" if self._failed else "ok"
         host = self._host
         host.engine.finish(self, host.clock(), outcome)
 

@@ -15,8 +15,12 @@ from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues.base import Queue
 
-LaneKey = tuple[int, float]
-Lane = OrderedDict[Job, None]
+
+class Lane(OrderedDict[Job, None]):
+    __slots__ = ("group", "key")
+
+    group: "Group"
+    key: tuple[int, float]
 
 
 class Group:
@@ -29,9 +33,9 @@ class Group:
     def __init__(self, slope: float, head: Job) -> None:
         self.slope = slope
         self.head = head
-        # Only the top entry is exact. Below it, a lane that lost its oldest job to a
-        # cancellation keeps that job's seq, or lies empty, until it surfaces.
-        self.heap: list[tuple[int, LaneKey]] = []
+        # Each lane's oldest job, by seq. Only the top entry is exact. Below it, a job that was
+        # cancelled stands for its lane, even an empty one, until it surfaces.
+        self.heap: list[tuple[int, Job, Lane]] = []
 
 
 class LaneQueue(Queue):
@@ -39,7 +43,7 @@ class LaneQueue(Queue):
 
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
-        self._lanes: dict[LaneKey, Lane] = {}
+        self._lanes: dict[tuple[int, float], Lane] = {}
         self._groups: dict[float, Group] = {}
 
     @abstractmethod
@@ -58,41 +62,43 @@ class LaneQueue(Queue):
         """`group` is gone."""
 
     def push(self, job: Job) -> None:
-        key = job.place = (job.cls, job.predicted)
-        lane = self._lanes.get(key)
+        lane = job.place = self._lanes.get((job.cls, job.predicted))
         if lane is None:
-            lane = self._lanes[key] = OrderedDict()
+            lane = job.place = Lane()
+            lane.key = (job.cls, job.predicted)
             lane[job] = None
-            self._enlist(key, job)
-        elif job.pauses:
-            self._put_back(key, lane, job)
-        else:
+            self._lanes[lane.key] = lane
+            self._enlist(lane, job)
+        elif not job.pauses:
             lane[job] = None
+        elif put_back(lane, job):
+            lane.group.heap = sorted(entry for entry in lane.group.heap if entry[2] is not lane)
+            self._enlist(lane, job)
 
     def pop(self, now: float) -> Job:
         group = self._choose(now)
         job = group.head
-        del self._lanes[job.place][job]
+        del job.place[job]
         self._settle(group)
         return job
 
     def remove(self, job: Job) -> None:
-        del self._lanes[job.place][job]
-        group = self._groups[self._slope(*job.place)]
-        if group.head is job:
-            self._settle(group)
+        lane = job.place
+        del lane[job]
+        if lane.group.head is job:
+            self._settle(lane.group)
 
     def replan(self, plan: Plan) -> bool:
         self.plan = plan
         while self._groups:
             self._closed(self._groups.popitem()[1])
         self._lanes = {key: lane for key, lane in self._lanes.items() if lane}
-        for key, lane in self._lanes.items():
-            self._enlist(key, next(iter(lane)))
+        for lane in self._lanes.values():
+            self._enlist(lane, next(iter(lane)))
         return True
 
-    def _enlist(self, key: LaneKey, oldest: Job) -> None:
-        slope = self._slope(*key)
+    def _enlist(self, lane: Lane, oldest: Job) -> None:
+        slope = self._slope(*lane.key)
         group = self._groups.get(slope)
         if group is None:
             group = self._groups[slope] = Group(slope, oldest)
@@ -100,34 +106,29 @@ class LaneQueue(Queue):
         elif oldest.seq < group.head.seq:
             group.head = oldest
             self._moved(group)
-        heappush(group.heap, (oldest.seq, key))
+        lane.group = group
+        heappush(group.heap, (oldest.seq, oldest, lane))
 
     def _settle(self, group: Group) -> None:
         """Make the top of the heap exact, and so find the new head."""
         heap = group.heap
         while heap:
-            seq, key = heap[0]
-            for oldest in self._lanes[key]:
-                if oldest.seq == seq:
-                    group.head = oldest
-                    self._moved(group)
-                    return
-                heapreplace(heap, (oldest.seq, key))
+            _, job, lane = heap[0]
+            if job in lane:
+                group.head = job
+                self._moved(group)
+                return
+            for oldest in lane:
+                heapreplace(heap, (oldest.seq, oldest, lane))
                 break
             else:
                 heappop(heap)
-                del self._lanes[key]
+                del self._lanes[lane.key]
         del self._groups[group.slope]
         self._closed(group)
 
-    def _put_back(self, key: LaneKey, lane: Lane, job: Job) -> None:
-        if put_back(lane, job):
-            group = self._groups[self._slope(*key)]
-            group.heap = sorted(entry for entry in group.heap if entry[1] != key)
-            self._enlist(key, job)
 
-
-def put_back(lane: Lane, job: Job) -> bool:
+def put_back(lane: OrderedDict[Job, None], job: Job) -> bool:
     """Return a paused job to its place by arrival, and say whether that is the front.
 
     Only other paused jobs can be ahead of it, and they are no more than the slots.

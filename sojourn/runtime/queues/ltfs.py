@@ -22,6 +22,8 @@ class Ltfs(LaneQueue):
 
     def _choose(self, now: float) -> Group:
         contenders = self._contenders
+        if len(contenders) == 1:
+            return contenders[0]
         if len(contenders) > _SCANNED:
             contenders = self._leaders(now)
         best = contenders[0]
