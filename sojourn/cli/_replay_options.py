@@ -10,6 +10,7 @@ class Options:
     policies: tuple[str, ...]
     config: str | None
     speedup: float
+    quantum: str | None
     latency_target: str | None
     log_format: str | None
     fields: dict[str, str]

@@ -17,6 +17,7 @@ from sojourn.adapters.logs.source import STDIN, name_of
 from sojourn.adapters.report.comparison import BASELINE, Comparison, Figures
 from sojourn.adapters.report.words import count
 from sojourn.cli._replay_options import Options
+from sojourn.cli._replay_pauses import check_quantum, notes_on
 from sojourn.cli._replay_progress import Progress
 from sojourn.cli._replay_slots import Goal, infer_slots, slots_needed
 from sojourn.config import Config, load
@@ -30,7 +31,8 @@ _UNSTATED = sys.maxsize
 
 def run(options: Options) -> None:
     # Whatever can be wrong with the options is found before a long read.
-    stated = {"slots": options.slots} if options.slots else {}
+    given = {"slots": options.slots, "quantum": options.quantum}
+    stated = {name: value for name, value in given.items() if value is not None}
     config = load(Config, options.config, stated, {"slots": _UNSTATED})
     policies = _policies(options, config)
     goal = None if options.latency_target is None else Goal.parse(options.latency_target)
@@ -44,6 +46,10 @@ def run(options: Options) -> None:
             config = _with(config, slots=slots)
             session.note(why)
         trace = session.speed_up(log.trace, options.speedup)
+        if not log.states_flows and config.proxy.flow != "address":
+            trace = replace(trace, flows=None)  # as the live service would have it
+        if config.quantum:
+            session.note(check_quantum(trace, config.quantum))
         comparison = session.compare(trace, config, policies, keep=bool(options.html))
         if goal:
             comparison = session.sweep(comparison, goal)
@@ -95,6 +101,8 @@ class _Session:
         for policy in policies:
             result = self._replay(trace, _with(config, policy=policy))
             figures[policy] = Figures.of(result.waits, result.sojourns)
+            for text in notes_on(policy, config, trace, result):
+                self.note(text)
             if result.decisions and (unreachable := result.decisions[-1].unreachable):
                 self.note(f"At the end of the log, {unreachable}.")
             if keep:

@@ -56,6 +56,12 @@ def _fields(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> di
     help="Make requests arrive X times as fast.",
 )
 @click.option(
+    "--quantum",
+    metavar="TIME",
+    help="Let requests be paused after each TIME of work, such as 10ms. "
+    "Without it, preemptive policies cannot preempt.",
+)
+@click.option(
     "--latency-target",
     metavar="STAT=TIME",
     help="Find the fewest slots on which each policy meets a target, such as p99=500ms.",

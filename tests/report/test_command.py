@@ -9,6 +9,7 @@ import pytest
 
 from sojourn.cli._replay_slots import _least
 from sojourn.config import POLICIES
+from tests.logs.samples import Request, envoy, save, written
 from tests.report.traffic import figures, mixed, sojourn, write_trace
 
 # On one slot these wait 0, 3 and 3.5 seconds, and so take 4, 4.5 and 5.5.
@@ -57,6 +58,42 @@ def test_every_policy_can_be_named(worked):
     result = figures(worked, "--slots", 3, *(f"--policy={name.upper()}" for name in names))
     assert list(result) == names
     assert all(policy["mean"] == pytest.approx(2.5) for policy in result.values())
+
+
+def test_a_quantum_lets_a_preemptive_policy_preempt(tmp_path):
+    path = write_trace(tmp_path / "t.csv", [(0, 10, "long"), (0.5, 1, "short")])
+    arguments = (path, "--slots", 1, "--policy", "las", *FCFS)
+    # The short job takes the slot at 1 s and leaves at 2 s, so the long one ends at 11 s.
+    paused = figures(*arguments, "--quantum", "1000ms")
+    assert (paused["las"]["mean"], paused["las"]["max"]) == pytest.approx((6.25, 11))
+    assert paused["fcfs"] == figures(*arguments)["las"]
+    assert "cannot be paused" not in sojourn("replay", *arguments, "--quantum", 1).stderr
+    assert "too fine" in sojourn("replay", *arguments, "--quantum", "1e-9").stderr
+
+
+@pytest.mark.parametrize("requests", [3, 200])
+def test_a_preemptive_policy_without_a_quantum_says_what_it_became(tmp_path, requests):
+    path, page = write_trace(tmp_path / "t.csv", mixed(requests)), tmp_path / "report.html"
+    notes = sojourn("replay", path, "--slots", 1, "--policy", "srpt", "--html", page).stderr
+    for text in (notes, page.read_text("utf-8")):
+        assert text.count("so the order is shortest predicted job first") == 1
+    assert "--quantum" in notes
+
+
+def test_addresses_are_flows_only_if_the_config_says_so_but_a_flow_column_always_is(tmp_path):
+    clients = [(0, "10.0.0.1"), (1, "10.0.0.1"), (2, "10.0.0.2")]
+    sizes = (4, 4, 1)
+    requests = [Request(t, size, client=ip) for (t, ip), size in zip(clients, sizes, strict=True)]
+    log = save(tmp_path, written(envoy, requests))
+    rows = "".join(f"{r.arrival},{r.service},{r.client}\n" for r in requests)
+    table = save(tmp_path, f"arrival,service,flow\n{rows}", "t.csv")
+    config = save(tmp_path, "proxy: {flow: address}", "c.yaml")
+
+    def waited(*arguments):
+        return 3 * figures(*arguments, "--slots", 1, "--policy", "las")["las"]["mean_wait"]
+
+    assert waited(log) == pytest.approx(3 + 6)
+    assert waited(log, "--config", config) == waited(table) == pytest.approx(2 + 4)
 
 
 def test_nothing_is_shed_unless_the_config_asks(tmp_path):
@@ -118,6 +155,7 @@ def test_the_search_finds_any_answer_from_any_guess():
         (["--speedup", "nan"], "positive factor"),
         (["--latency-target", "p98=1s"], "such as p99=500ms"),
         (["--latency-target", "p99"], "such as p99=500ms"),
+        (["--quantum", "soon"], "quantum"),
         (["--field", "service"], "ROLE=NAME"),
         (["--config", "missing.yaml"], "missing.yaml"),
         (["--html", "no/such/report.html"], "there is no folder"),

@@ -31,7 +31,11 @@ def compared(wait, sd, p99=20.0, refused=0, fcfs_wait=4.0, **settings):
             "auto",
         ),
         (compared(3.0, 5.0, refused=7), "more requests away, with 7 refused against 0.", "fcfs"),
-        (compared(3.99, 5.0), "No gain: auto takes the mean wait from 4 s to 3.99 s.", "fcfs"),
+        (
+            compared(3.99, 5.0),
+            "to 3.99 s; sjf waits less, but the standard deviation of its",
+            "fcfs",
+        ),
         (compared(3.0, 7.0), "No gain overall: auto cuts the mean wait by 25%", "fcfs"),
         (compared(3.0, 7.0, target={"weight": 0}), "sjf cuts the mean wait by 62%", "sjf"),
         (compared(0.0, 5.0, fcfs_wait=0.0), "No gain: on 2 slots", "fcfs"),

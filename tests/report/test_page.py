@@ -33,6 +33,18 @@ def test_the_config_to_paste_is_valid_with_and_without_the_learned_plan(report, 
     assert config.slopes[0] > config.slopes[-1]
 
 
+def test_many_policies_with_a_quantum(tmp_path):
+    page = tmp_path / "report.html"
+    names = ["srpt", "las", "ps", "sjf", "lcfs", "random", "rs", "auto"]
+    policies = (f"--policy={name}" for name in names)
+    trace = write_trace(tmp_path / "t.csv", mixed(300))
+    figures(trace, "--slots", 2, "--quantum", "50ms", "--html", page, *policies)
+    text = page.read_text("utf-8")
+    assert all(f"<td>{name}</td>" in text for name in names)
+    assert "best of the others" in text
+    assert "quantum: 0.05" in pasted(page)
+
+
 def test_no_query_string_reaches_the_page(report):
     assert "secret" not in report.read_text("utf-8")
 

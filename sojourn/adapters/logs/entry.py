@@ -26,6 +26,8 @@ class Format:
     stamps_end: bool = False
     """The timestamp marks the end of the request, not its arrival."""
     logs_waits: bool = False
+    states_flows: bool = False
+    """Its flows were put there on purpose, and are not just clients' addresses."""
     exact: bool = False
     """The format can write fractions of a second, so equal times may be a real burst."""
     records: Callable[[Numbered], Numbered] = iter

@@ -68,7 +68,7 @@ def configure(sample: list[str], chosen: Fields) -> Format:
     records = [_flatten(_load(line, _AS_TEXT)) for line in sample if recognises(line)]
     names = dict.fromkeys(name for record in records for name in record).keys()
     if "sojourn" in names and not chosen:
-        return Format("sojourn", _parse_sidecar, logs_waits=True, exact=True)
+        return Format("sojourn", _parse_sidecar, logs_waits=True, states_flows=True, exact=True)
     known = ((name, layout) for marks, name, layout in _KNOWN if marks <= names)
     name, layout = next(known, ("JSON", _UNKNOWN))
     fields = resolve(layout, names, chosen, nginx.ADVICE)

@@ -63,6 +63,8 @@ class Log:
     """The mean queue wait that the log itself records, in the formats that do."""
     spread: bool
     """Timestamps were whole seconds, and requests were spread within them."""
+    states_flows: bool
+    """The flows come from a column or a field that names them, not from clients' addresses."""
 
 
 def read_trace(
@@ -99,6 +101,7 @@ class _Reading:
         self._given = None if log_format is None else _from_log_format(log_format, chosen)
         self._columns = Columns()
         self._formats: dict[str, None] = {}
+        self._states_flows = True
         self._skipped = 0
         self._first_skipped: SkippedLine | None = None
 
@@ -124,6 +127,7 @@ class _Reading:
                 raise InputError(f"{name}, line {number}: {error}") from None
         self._columns.end_file(format)
         self._formats[format.name] = None
+        self._states_flows &= format.states_flows or "flow" in self._chosen
 
     def _skip(self, name: str, number: int, reason: str, line: str) -> None:
         if _COMMENT.match(line):
@@ -146,6 +150,7 @@ class _Reading:
             formats=tuple(self._formats),
             logged_wait=columns.logged_wait(),
             spread=spread,
+            states_flows=self._states_flows,
         )
 
 

@@ -119,6 +119,7 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
         "CSV",
         parse,
         stamps_end=reader.stamps_end,
+        states_flows=True,
         exact=True,
         records=lambda lines: _join_quoted(lines, header),
     )

@@ -50,6 +50,8 @@ class Breakdown:
         if run is None:
             return [tag("p", "Only auto learns classes, and it was not replayed.")]
         plan = run.stats.plan
+        if not plan.policy.endswith("ltfs"):
+            return [tag("p", f"auto ended on {plan.policy}, which needs no size classes.")]
         if not plan.thresholds:
             return [tag("p", "auto ended with one class: splitting by predicted size won nothing.")]
         cuts = list(map(seconds, plan.thresholds))

@@ -76,7 +76,7 @@ def draw_answered(axes: Axes, runs: Mapping[str, Replay]) -> None:
     axes.set(title="Share answered within", xscale="log", ylim=(0, 1.01), xlabel="latency")
     _in_seconds(axes.xaxis)
     axes.yaxis.set_major_formatter(FuncFormatter(_percent))
-    axes.legend(loc="upper left", ncols=1 + len(runs) // 10)
+    axes.legend(loc="upper left")
 
 
 def trade_off(figures: Mapping[str, Figures], curve: Sequence[tuple[float, float]]) -> Figure:
@@ -107,7 +107,7 @@ def over_time(trace: Trace, runs: Mapping[str, Replay], tuned: Replay | None) ->
         panels[0].stairs(means, edges / size, baseline=None, color=colour, lw=1.6, label=policy)
     panels[0].set(title="Mean wait", xlim=(0, span / size), ylim=(0, None))
     panels[0].yaxis.set_major_formatter(FuncFormatter(lambda value, _: seconds(value)))
-    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1), ncols=1 + len(runs) // 10)
+    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
     if tuned:
         _draw_plans(figure, panels[1], tuned, span, size)
     panels[-1].set_xlabel(f"time into the log ({unit})")

@@ -59,10 +59,14 @@ class Comparison:
         return float(self.trace.service.sum()) / span / self.config.slots if span else math.nan
 
     @property
+    def ranking(self) -> list[str]:
+        """The policies by the configured objective, the best first."""
+        return sorted(self.figures, key=self._cost)
+
+    @property
     def challenger(self) -> str:
         """The best policy besides FCFS by the configured objective, or FCFS if it is alone."""
-        others = (policy for policy in self.figures if policy != BASELINE)
-        return min(others, key=self._cost, default=BASELINE)
+        return next((policy for policy in self.ranking if policy != BASELINE), BASELINE)
 
     @property
     def gains(self) -> bool:
@@ -106,7 +110,7 @@ class Comparison:
         if before.refused or after.refused:
             refusals = f", with {after.refused:,} refused against {before.refused:,}"
         if not self._cuts_waits:
-            return f"No gain: {name} takes the mean wait {waits}{refusals}."
+            return f"No gain: {name} takes the mean wait {waits}{refusals}{self._runner_up()}."
         cut = f"{name} cuts the mean wait by {1 - after.mean_wait / before.mean_wait:.0%}, {waits}"
         if self.gains:
             return f"{cut}, and p99 latency {change(before.p99, after.p99)}{refusals}."
@@ -116,6 +120,15 @@ class Comparison:
             f"No gain overall: {cut}, but the standard deviation of latency "
             f"{change(before.sd, after.sd)}{refusals}."
         )
+
+    def _runner_up(self) -> str:
+        """Or "no gain" would seem to contradict a row with a much shorter wait."""
+        name = min(self.figures, key=lambda policy: self.figures[policy].mean_wait)
+        before, after = self.figures[BASELINE], self.figures[name]
+        if after.mean_wait > (1 - _LEAST_GAIN) * before.mean_wait:
+            return ""
+        spread = change(before.sd, after.sd)
+        return f"; {name} waits less, but the standard deviation of its latency {spread}"
 
     @property
     def _queues(self) -> bool:

@@ -18,6 +18,7 @@ from sojourn.replay import Replay
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _CHANGES_SHOWN = 30
+_LINES_DRAWN = 7
 _METHOD = (
     "Latency is wait plus service. The replay learns as a live service would, from requests that "
     "have ended, and its warm-up is counted. It assumes that a request takes as long as it did in "
@@ -31,13 +32,14 @@ def render(
     """`runs` has a replay for each policy of `comparison`: FCFS and at least one other."""
     breakdown = Breakdown(comparison, runs)
     headings, *rows = comparison.table()
+    drawn, left_out = _legible(comparison, runs)
     with charts.style():
         sections = {
-            "Latency": [_image(charts.distributions(runs), "Latency under each policy")],
+            "Latency": [*left_out, _image(charts.distributions(drawn), "Latency by policy")],
             "Mean against spread": _trade_off(comparison, runs),
             "Routes that win and lose": breakdown.routes(),
             "Learned classes": breakdown.learned_classes() + breakdown.named_classes(),
-            "The plan over time": _over_time(comparison, runs),
+            "The plan over time": _over_time(comparison, drawn),
             "A config to paste": _config(comparison, runs),
             "Method": [tag("p", _METHOD)],
         }
@@ -51,6 +53,17 @@ def render(
         *(tag("section", tag("h2", title), *parts) for title, parts in sections.items()),
     )
     return f"<!doctype html>\n{tag('html', _head(source), tag('body', main), lang='en').source}\n"
+
+
+def _legible(
+    comparison: Comparison, runs: Mapping[str, Replay]
+) -> tuple[Mapping[str, Replay], list[Html]]:
+    """As many runs as there are colours to tell lines apart by, and a note if that is not all."""
+    if len(runs) <= _LINES_DRAWN:
+        return runs, []
+    chosen = sorted(comparison.ranking, key=lambda name: name not in (BASELINE, "auto"))
+    drawn = {name: run for name, run in runs.items() if name in chosen[:_LINES_DRAWN]}
+    return drawn, [tag("p", f"Lines are drawn for {BASELINE} and the best of the others.")]
 
 
 def _head(source: str) -> Html:
@@ -82,6 +95,8 @@ def _trade_off(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]
             " The line is the frontier of fixed plans that favour requests predicted to be short:"
             " it starts at FCFS and ends near shortest first."
         )
+        if comparison.config.quantum:
+            text += " They pause nothing, so a preemptive policy can lie beyond it."
     figure = charts.trade_off(comparison.figures, curve)
     return [tag("p", text), _image(figure, "Mean and standard deviation of each policy's latency")]
 

@@ -8,7 +8,7 @@ from sojourn.runtime.plan import Plan
 # Reports get passed around, so only what shapes the schedule is copied, and no address or secret.
 _SCHEDULING = {
     *("max_queue", "timeout", "classes", "thresholds", "slopes", "levels", "weights"),
-    *("parameter", "exponents", "rank", "seed", "target", "controller"),
+    *("parameter", "exponents", "rank", "seed", "quantum", "target", "controller"),
 }
 
 
@@ -22,10 +22,13 @@ def config_text(comparison: Comparison, learned: Plan | None) -> str:
         policy = comparison.challenger if comparison.gains else BASELINE
     own = config.model_dump(mode="json", include=_SCHEDULING, exclude_unset=True)
     settings = {"version": config.version, "slots": config.slots, "policy": policy, **own}
+    if config.proxy.flow:
+        settings["proxy"] = {"flow": config.proxy.flow}
     text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     if (
         policy == "auto"
         and learned
+        and learned.policy == "ltfs"
         and learned.thresholds
         and not own.keys() & {"thresholds", "slopes"}
     ):
