@@ -117,7 +117,7 @@ def _capacity() -> list[list[Panel]]:
     queue = graph(
         "Queue",
         "short",
-        "Requests waiting at each scrape, and on average between scrapes by Little's law.",
+        "Requests waiting at each scrape, and on average by Little's law from those served.",
         {"at the scrape": _WAITING, "on average": _rate("wait_seconds_sum")},
     )
     slots = graph(
@@ -156,6 +156,33 @@ def _capacity() -> list[list[Panel]]:
     ]
 
 
+def _proxy() -> list[Panel]:
+    upstreams = graph(
+        "Healthy upstreams",
+        "short",
+        "Upstreams that take requests, and all that are configured, summed over the instances.",
+        {
+            "healthy": f"sum({_series('proxy_upstream_up')})",
+            "limit": f"count({_series('proxy_upstream_up')})",
+        },
+    ).decimals(0)
+    errors = graph(
+        "Proxy errors",
+        "reqps",
+        "Requests that the proxy itself ended, by reason.",
+        {"{{reason}}": _rate("proxy_errors_total", "reason")},
+    )
+    connections = graph(
+        "Client connections",
+        "short",
+        "Open connections, whether idle, waiting or being served.",
+        {"{{instance}}": _series("proxy_connections")},
+    )
+    return [
+        from_zero(p).no_value("Only for sojourn proxy") for p in (upstreams, errors, connections)
+    ]
+
+
 def build() -> Dashboard:
     return board(
         "overview",
@@ -165,6 +192,7 @@ def build() -> Dashboard:
             "Against first come, first served (FCFS)": _against_fcfs(),
             "Measured latency": [_measured()],
             "Queue, slots and refusals": _capacity(),
+            "Proxy": [_proxy()],
         },
         other_view="controller",
         many_instances=True,

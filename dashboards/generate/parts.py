@@ -103,7 +103,8 @@ def board(
         .url(f"/d/sojourn-{other_view}?${{datasource:queryparam}}&${{job:queryparam}}")
         .keep_time(True)
     )
-    link.build().placement = None  # the SDK's default would hide it in a menu
+    # The SDK sets this optional field, which would hide the link in a menu.
+    link.build().placement = None  # type: ignore[assignment]
     instance = _choice("instance", 'sojourn_slots{job="$job"}')
     if many_instances:
         everything = models.VariableOption(selected=True, text="All", value="$__all")
@@ -129,7 +130,11 @@ def board(
         for line in lines:
             for panel in line:
                 builder.with_panel(panel.id(next(ids)).span(_COLUMNS // len(line)))
-    return builder.build()
+    built = builder.build()
+    for variable in built.templating.list_val or ():
+        # The SDK gives every variable these, and Grafana's schema allows them on none of ours.
+        variable.auto = variable.auto_min = variable.auto_count = None
+    return built
 
 
 def _choice(label: str, series: str) -> dashboard.QueryVariable:

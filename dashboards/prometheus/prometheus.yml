@@ -8,4 +8,4 @@ rule_files:
 scrape_configs:
   - job_name: sojourn
     static_configs:
-      - targets: ["sojourn:9090"]
+      - targets: ["sojourn:8081"]

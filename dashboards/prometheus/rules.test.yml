@@ -145,6 +145,20 @@ tests:
               summary: No plan meets the target on busy.
               description: Add capacity or relax the target. The status page says what is reachable.
 
+  - name: an upstream that restarts raises no alert
+    interval: 1m
+    input_series:
+      - {series: 'sojourn_proxy_upstream_up{instance="a", upstream="gone"}', values: 0x10}
+      - {series: 'sojourn_proxy_upstream_up{instance="a", upstream="back"}', values: 1x5 0 0 1 1}
+    alert_rule_test:
+      - alertname: SojournUpstreamDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {instance: a, upstream: gone, severity: warning}
+            exp_annotations:
+              summary: a cannot use gone.
+              description: The upstream refuses connections or fails its health check.
+
   - name: a controller that recovers raises no alert
     interval: 1m
     input_series:

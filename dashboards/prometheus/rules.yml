@@ -55,6 +55,15 @@ groups:
           summary: "Requests wait on {{ $labels.instance }}, and none has finished in 10 minutes."
           description: Every slot is held by work that does not end. Check the upstream.
 
+      - alert: SojournUpstreamDown
+        expr: sojourn_proxy_upstream_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot use {{ $labels.upstream }}."
+          description: The upstream refuses connections or fails its health check.
+
       - alert: SojournRefusing
         expr: job:sojourn_refusals_per_request:ratio_rate5m > 0.01
         for: 10m
