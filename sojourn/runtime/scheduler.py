@@ -87,7 +87,9 @@ class Scheduler:
             return job.state != "waiting"
         job.pauses += 1
         room = self.room
-        if not room.queue.preemptive or (not room.depth and len(self.running) <= self.slots):
+        contested = room.depth or len(self.running) > self.slots
+        # A metered queue hears of every turn, or a job would be in debt for the time it ran alone.
+        if not room.queue.preemptive or not (contested or room.queue.metered):
             return True
         self._stop(job, now)
         job.deadline = inf

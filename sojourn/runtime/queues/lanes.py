@@ -131,8 +131,11 @@ class LaneQueue(Queue):
 def put_back(lane: OrderedDict[Job, None], job: Job) -> bool:
     """Return a paused job to its place by arrival, and say whether that is the front.
 
-    Only other paused jobs can be ahead of it, and they are no more than the slots.
+    It nearly always belongs at the back, or at the front behind a few other paused jobs.
     """
+    if lane and next(reversed(lane)).seq < job.seq:
+        lane[job] = None
+        return False
     ahead = list(takewhile(lambda other: other.seq < job.seq, lane))
     lane[job] = None
     for other in (job, *reversed(ahead)):

@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
-from sojourn.runtime.queues.accounts import AccountQueue
+from sojourn.runtime.queues.accounts import AccountQueue, Flow
+
+_CREDIT_TURNS = 3
 
 
 @dataclass(slots=True)
@@ -27,6 +29,8 @@ class Ps(AccountQueue):
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._clocks = [0.0] * (len(plan.levels) + 1)
+        self._stride = 0.0
+        """About the furthest that one recent turn moved a tag."""
 
     def _weight(self, account: Job, job: Job) -> float:
         return 1.0
@@ -39,16 +43,21 @@ class Ps(AccountQueue):
         tier, share = self._tier(account), account.share
         if share is None or share.clock is not self._clocks or share.tier != tier:
             return tier, self._clocks[tier]
-        return tier, max(share.tag, self._clocks[tier])
+        # With several slots, a tag falls a few turns behind as a matter of course. One that falls
+        # further belongs to an idle flow, or to a job whose share is more than the slot it can use.
+        credit = 0.0 if isinstance(account, Flow) else _CREDIT_TURNS * self._stride
+        return tier, max(share.tag, self._clocks[tier] - credit)
 
     def _chosen(self, account: Job) -> None:
         tier, tag = self.rank(account)
-        self._clocks[tier] = tag
+        self._clocks[tier] = max(self._clocks[tier], tag)
         account.share = _Share(self._clocks, tier, tag)
 
     def _charged(self, account: Job, job: Job, seconds: float) -> None:
         if account.share is not None:
-            account.share.tag += seconds / self._weight(account, job)
+            step = seconds / self._weight(account, job)
+            account.share.tag += step
+            self._stride = max(step, 0.98 * self._stride)
 
 
 class Dps(Ps):
