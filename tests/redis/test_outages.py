@@ -185,8 +185,8 @@ async def test_passwords_work_and_are_never_logged(tmp_path, caplog):
 async def test_a_user_with_only_the_documented_rights_on_a_unix_socket(tmp_path_factory, caplog):
     folder = tmp_path_factory.mktemp("r")  # a socket's path must be short
     with RedisServer(folder, "--unixsocket", str(folder / "s")) as server:
-        rights = "~sojourn:* &sojourn:* +@hash +@pubsub +@scripting +@transaction +@connection"
-        rights += " +time +expire +del"
+        rights = "~sojourn:* resetchannels &sojourn:* +@hash +@pubsub +@scripting"
+        rights += " +@transaction +@connection +time +expire +del"
         server.client.execute_command("ACL", "SETUSER", "app", "on", ">pw", *rights.split())
         members = [Dispatcher(2, redis=f"unix://app:pw@{folder}/s") for _ in range(2)]
         gauge = Gauge()

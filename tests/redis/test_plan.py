@@ -1,0 +1,169 @@
+"""One elected controller, which sees every member's jobs, and one plan."""
+
+import asyncio
+import json
+import pickle
+import time
+from concurrent.futures import Future
+from dataclasses import replace
+from math import inf
+
+import numpy as np
+import pytest
+
+from sojourn.controllers.decision import Decision
+from sojourn.estimators import records
+from sojourn.estimators.snapshot import Snapshot
+from sojourn.runtime.plan import Plan
+from sojourn.shared import census
+from sojourn.shared.messages import Edition
+from tests.redis.members import Gauge, member, settled, until
+
+QUICK = {"interval": 0.05}
+PLAN_KEY = "sojourn:v1:{default}:plan"
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """Puts in a solver that notes who asked it what, and gives each round a plan of its own."""
+    asked = []
+
+    class Solver:
+        def submit(self, snapshot, target):
+            asked.append((self, snapshot))
+            plan = replace(snapshot.plan, thresholds=(0.01,), slopes=(1.0 + len(asked), 1.0))
+            answer = Future()
+            answer.set_result(Decision(snapshot.now, "adopted", "a test", plan))
+            return answer
+
+        def close(self):
+            pass
+
+    monkeypatch.setattr("sojourn.wiring.ProcessSolver", Solver)
+    return asked
+
+
+def plans(members):
+    return {dispatcher.stats().plan for dispatcher in members}
+
+
+async def test_an_idle_controller_plans_for_all_and_is_replaced_when_it_leaves(join, asked):
+    options = {"classes": {"a": {}, "b": {}}, "controller": QUICK}
+    leader = join(3, "auto", **options)
+    await until(lambda: member(leader).reply and member(leader).reply.leads)
+    a, b = (join(3, "auto", **options) for _ in range(2))
+    await settled(leader, a, b)
+
+    async def traffic():
+        gauge = Gauge()
+        jobs = [gauge.job(a, 0.001, cls="a") for _ in range(40)]
+        await asyncio.gather(*jobs, *(gauge.job(b, 0.001, cls="b") for _ in range(30)))
+
+    started = time.monotonic()
+    await traffic()  # neither has had enough for a round of its own
+    await until(lambda: asked and len(plans([leader, a, b])) == 1 and a.stats().plan.thresholds)
+    [(solver, snapshot)] = asked
+    jobs = np.concatenate((snapshot.finished, snapshot.unfinished))
+    assert np.bincount(jobs["cls"].astype(int)).tolist() == [0, 40, 30]
+    assert snapshot.slots == 3
+    assert started - 0.1 < jobs["arrival"].min() < jobs["arrival"].max() < snapshot.now
+    await until(lambda: b.stats().decisions)
+    assert abs(b.stats().decisions[0].time - snapshot.now) < 0.1
+
+    await leader.aclose()
+    await traffic()
+    await until(lambda: a.stats().plan.slopes != (2.0, 1.0) and len(plans([a, b])) == 1)
+    assert len({each for each, _ in asked[1:]} - {solver}) == 1
+    assert asked[1][1].plan.slopes == (2.0, 1.0)
+
+
+async def test_a_newcomer_gets_the_plan_even_after_redis_restarts(join, server, asked):
+    first = join(2, "auto")
+    await asyncio.gather(*(Gauge().job(first, 0) for _ in range(64)))
+    await until(lambda: first.stats().plan.thresholds)
+    server.kill()
+    server.start()
+    await until(lambda: server.client.exists(PLAN_KEY))
+    second = join(2, "auto")
+    await until(lambda: second.stats().plan == first.stats().plan)
+    assert len(asked) == 1
+
+
+async def test_a_member_with_other_classes_shares_slots_but_not_the_plan(join, asked):
+    old, gauge = join(2, "auto", controller=QUICK), Gauge()
+    await until(lambda: member(old).reply and member(old).reply.leads)
+    new = join(2, "auto", classes={"extra": {"match": "x"}})
+    async with gauge.load([old, new], seconds=0.001):
+        await until(lambda: len(old.stats().decisions) >= 2)
+    assert gauge.peak == 2
+    assert not new.stats().plan.thresholds
+
+
+async def test_the_real_controller_learns_from_jobs_that_no_one_member_sees(join):
+    """Each member's jobs are all alike, so alone it would find nothing to order."""
+    short, long = members = [join(2, "auto", controller=QUICK) for _ in range(2)]
+    gauge = Gauge()
+    async with gauge.load([short], 24, 0.001), gauge.load([long], 3, 0.02):
+        await until(lambda: short.stats().plan.thresholds and len(plans(members)) == 1, 150)
+    plan = long.stats().plan
+    assert plan.slope(0, 0.001) > plan.slope(0, 0.03)
+
+
+def edition(kind, **changes):
+    fields = json.loads(Edition.encode(kind, Plan("ltfs"), None))
+    return json.dumps({**fields, "plan": {**fields["plan"], **changes}})
+
+
+async def test_a_damaged_plan_is_reported_and_not_followed(join, server, caplog):
+    leader = join(2, "auto")
+    await until(lambda: server.client.exists(PLAN_KEY))
+    kind, before = leader._engine.kind, leader.stats().plan
+    damaged = [
+        pickle.dumps(before),
+        "[" * 100_000,
+        edition(kind, policy="srpt"),
+        edition(kind, slopes=[float("nan")]),
+        edition(kind, thresholds=[1.0]),
+        edition(kind, class_slopes=[1, 2]),
+        edition(kind, rank="os:system"),
+    ]
+    for count, text in enumerate(damaged, 1):
+        server.client.hset(PLAN_KEY, mapping={"edition": f"bad {count}", "plan": text})
+        server.client.publish("sojourn:v1:{default}:to:all", "")
+        await until(lambda: not server.client.hget(PLAN_KEY, "edition").startswith(b"bad"))
+        assert caplog.text.count("the plan in Redis is damaged") == count
+    assert leader.stats().plan == before
+
+
+NAMES = ("c" * 16, "k" * 16)
+
+
+def snapshot_of(ends, **columns):
+    jobs = np.zeros(len(ends), records.RECORD)
+    jobs["arrival"] = jobs["started"] = jobs["ended"] = ends
+    for name, value in columns.items():
+        jobs[name] = value
+    return Snapshot(0.0, 2, Plan("ltfs"), jobs, jobs[:0], 0.25)
+
+
+def test_windows_are_joined_on_one_clock_from_where_all_are_complete():
+    busy, quiet = snapshot_of([107, 108, 109, 110]), snapshot_of([1, 8.5], pauses=3)
+    answers = [
+        census.encode(busy, *NAMES, window=4, offset=900, since=-inf),
+        census.encode(quiet, *NAMES, window=4, offset=1000, since=-inf),
+        census.encode(quiet, "an earlier census", NAMES[1], window=4, offset=1000, since=-inf),
+    ]
+    joined = census.merge(quiet, answers, *NAMES, window=100, offset=1000)
+    assert joined.finished["ended"].tolist() == [7, 8, 8.5, 9, 10]
+    assert joined.load == 0.5
+    assert not joined.finished["pauses"].any()
+
+
+@pytest.mark.parametrize(
+    ("columns", "cut"), [({"cls": 1}, None), ({"service": inf}, None), ({}, -1), ({}, 9)]
+)
+def test_a_damaged_answer_never_reaches_the_solver(columns, cut):
+    own = snapshot_of([1, 2], **columns)
+    answer = census.encode(own, *NAMES, window=4, offset=0, since=-inf)[:cut]
+    with pytest.raises(ValueError, match=r"answer|multiple"):
+        census.merge(own, [answer], *NAMES, window=4, offset=0)
