@@ -5,7 +5,6 @@ import threading
 import time
 import weakref
 from collections.abc import Callable
-from math import inf
 from types import TracebackType
 from typing import Any, Literal, Self, TypeVar
 
@@ -14,7 +13,7 @@ from sojourn.dispatcher import _SLOT_OPTIONS, name_of
 from sojourn.engine import Engine, Stats
 from sojourn.errors import Overloaded
 from sojourn.guard import Guard
-from sojourn.runtime.job import REFUSALS, Job, Outcome
+from sojourn.runtime.job import REFUSALS, Job, check_arguments, outcome_of
 
 __all__ = ["BlockingDispatcher"]
 
@@ -35,12 +34,7 @@ class GuardedJob(Job):
         cls: str | None = None,
         flow: str | None = None,
     ) -> None:
-        if key is not None and not isinstance(key, str):
-            raise TypeError(f"key should be a string, not {type(key).__name__}")
-        if size is not None and not 0 <= size < inf:
-            raise ValueError(f"size should be finite and not negative, not {size!r}")
-        if timeout is not None and not timeout >= 0:
-            raise ValueError(f"timeout should be zero or more seconds, not {timeout!r}")
+        check_arguments(key, size, timeout)
         super().__init__(key, size, 0 if cls is None else guard.engine.class_index(cls), flow)
         self._guard = guard
         self._timeout = timeout
@@ -117,11 +111,7 @@ class BlockingSlot(GuardedJob):
         return self._woken
 
     def _leave(self, raised: type[BaseException] | None) -> None:
-        outcome: Outcome
-        if raised is None:
-            outcome = "failed" if self._failed else "ok"
-        else:
-            outcome = "failed" if issubclass(raised, Exception) else "cancelled"
+        outcome = outcome_of(raised) if raised else "failed" if self._failed else "ok"
         if self.state in ("running", "waiting"):
             self._guard.post(lambda now: self._guard.engine.finish(self, now, outcome))
 

@@ -13,7 +13,7 @@ from sojourn.adapters.options import ConfigPath, dispatcher_from, warn_of_link
 from sojourn.blocking import BlockingDispatcher, GuardedJob, take_options
 from sojourn.errors import Overloaded
 from sojourn.guard import Guard
-from sojourn.runtime.job import Outcome
+from sojourn.runtime.job import Outcome, outcome_of
 
 __all__ = ["SojournExecutor"]
 
@@ -154,7 +154,7 @@ class _Crew:
         try:
             result = task.call()
         except BaseException as error:
-            successor = self._finish(task, "failed")
+            successor = self._finish(task, outcome_of(type(error)))
             task.future.set_exception(error)
         else:
             successor = self._finish(task, "ok")
