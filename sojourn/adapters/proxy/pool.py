@@ -3,7 +3,8 @@
 import asyncio
 import logging
 import ssl
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from math import ceil
 from typing import TYPE_CHECKING, cast
 
@@ -47,6 +48,17 @@ class Pool:
         """Exchanges that were given a slot of an upstream that has since gone."""
         self._on_change = on_change
         self._turn = 0
+        self._holding = False
+
+    @contextmanager
+    def holding(self) -> Iterator[None]:
+        """Park whatever is given a slot meanwhile, as the upstreams are about to change."""
+        self._holding = True
+        try:
+            yield
+        finally:
+            self._holding = False
+            self.unpark()
 
     def configure(self, config: Config, tls: ssl.SSLContext | None) -> None:
         self._config = config.proxy
@@ -62,6 +74,8 @@ class Pool:
 
     def choose(self, needs_slot: bool) -> Upstream | None:
         """The least busy for its size, and of those the longest unused."""
+        if self._holding:
+            return None
         if len(self.upstreams) == 1:  # the engine's limit is this upstream's
             return self.upstreams[0]
         best = min(self.serving, key=lambda each: (each.busy / each.slots, each.turn))

@@ -77,17 +77,18 @@ class Sidecar:
             # Leave out those that are down, or the queue would be let onto the rest.
             pairs = zip(self.pool.upstreams, shares(config), strict=True)
             capacity = sum(slots for upstream, slots in pairs if upstream in serving)
-        try:
-            self.engine.reconfigure(_within(config, capacity), monotonic())
-            access_log, self.access_log = self.access_log, access_log
-        finally:
-            if access_log is not None:
-                self.spawn(asyncio.to_thread(access_log.close))
-        if config.link != self.config.link:
-            self.link = link_of(config)
-        self._capacity = capacity
-        self._adopt(config)
-        self.pool.configure(config, tls)
+        with self.pool.holding():
+            try:
+                self.engine.reconfigure(_within(config, capacity), monotonic())
+                access_log, self.access_log = self.access_log, access_log
+            finally:
+                if access_log is not None:
+                    self.spawn(asyncio.to_thread(access_log.close))
+            if config.link != self.config.link:
+                self.link = link_of(config)
+            self._capacity = capacity
+            self._adopt(config)
+            self.pool.configure(config, tls)
         self.recheck()
 
     def _open_log(self, config: Config) -> AccessLog | None:
