@@ -1,57 +1,107 @@
-"""`slots: auto` on a service whose capacity changes, in virtual time.
+"""`slots: auto` through the proxy, on an upstream whose capacity changes.
 
-The service runs as many jobs at full speed as it has capacity for, and shares itself among more.
-The queue is never empty. Each row covers the last quarter of 20,000 jobs at one capacity.
+The upstream has 16 workers, then 48, then 8, for 40 s each, and queues what it cannot start. Jobs
+take 50 ms on average, and are offered at 1.3 times the capacity of the moment. The peer is the same
+proxy with `slots: 16`, which is right at first. Both have `max_queue: 100`.
+
+All is measured at the upstream, over the second half of each phase: the median number of requests
+that it holds, the share of its workers' time that is used, and the mean wait in its own queue,
+where no scheduler can order it.
 """
 
 import argparse
-from heapq import heappop, heappush
+import asyncio
+import re
+import tempfile
+from collections import deque
+from contextlib import ExitStack, suppress
+from pathlib import Path
+from time import monotonic
 
 import numpy as np
 
-from sojourn.config import load_config
-from sojourn.controllers.solver import InlineSolver
-from sojourn.engine import Engine
-from sojourn.runtime.job import Job
+from sojourn.adapters.demo import processes
+from sojourn.adapters.demo.load import play
+from sojourn.adapters.proxy.server import run
+from sojourn.simulation.trace import Trace
 
-CAPACITIES = (20, 60, 10, 30)
-ROUTES = {"GET /page": 0.02, "GET /search": 0.05, "GET /report": 0.3}
+WORKERS = (16, 48, 8)
+SERVICE, LOAD = 0.05, 1.3
 
 
-def phases(capacities, jobs, seed):
-    """For each capacity: the mean limit, and the share of the capacity that was used."""
-    rng, engine = (
-        np.random.default_rng(seed),
-        Engine(load_config(slots="auto", policy="fcfs"), InlineSolver()),
-    )
-    running, now, progress = [], 0.0, 0.0
+class Upstream:
+    def __init__(self) -> None:
+        self.workers = self._busy = 0
+        self.jobs: list[tuple[float, int, float, float]] = []
+        """When each ended, how many were there as it came, its wait and its work."""
+        self._queue: deque[asyncio.Event] = deque()
 
-    class Request(Job):
-        def wake(self):
-            size = ROUTES[self.key] * rng.lognormal(0, 0.5)
-            heappush(running, (progress + size, self.seq, self))
+    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
+        with suppress(EOFError, ConnectionError, asyncio.CancelledError):
+            while head := await reader.readuntil(b"\r\n\r\n"):
+                await self._work(float(re.search(rb"X-Work: (\S+)", head)[1]))
+                writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
+        writer.close()
 
-    for capacity in capacities:
-        samples = []
-        for _ in range(jobs):
-            while engine.scheduler.room.depth < 100:
-                if engine.admit(job := Request(list(ROUTES)[rng.integers(3)]), now):
-                    job.wake()
-            busy = len(running)
-            due, _, job = heappop(running)
-            took = (due - progress) * max(busy / capacity, 1.0)
-            now, progress = now + took, due
-            samples.append((engine.scheduler.slots, min(busy / capacity, 1.0), took))
-            engine.finish(job, now)
-        limit, used, took = np.array(samples[-jobs // 4 :]).T
-        yield np.average(limit, weights=took), np.average(used, weights=took)
+    async def _work(self, seconds: float) -> None:
+        came, turn = monotonic(), asyncio.Event()
+        self._queue.append(turn)
+        held = self._busy + len(self._queue)
+        self._start()
+        await turn.wait()
+        wait = monotonic() - came
+        await asyncio.sleep(seconds)
+        self.jobs.append((monotonic(), held, wait, seconds))
+        self._busy -= 1
+        self._start()
+
+    def _start(self) -> None:
+        while self._queue and self._busy < self.workers:
+            self._busy += 1
+            self._queue.popleft().set()
+
+
+def generate(workers: int, seconds: float) -> Trace:
+    rng, count = np.random.default_rng(workers), round(LOAD * workers * seconds / SERVICE)
+    service = SERVICE * rng.lognormal(-(0.3**2) / 2, 0.3, count)
+    return Trace(np.sort(rng.uniform(0, seconds, count)), service)
+
+
+async def measure(slots: str, seconds: float) -> list[str]:
+    upstream, cells = Upstream(), []
+    server = await asyncio.start_server(upstream.serve, "127.0.0.1", 0)
+    url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
+    with ExitStack() as stack:
+        stack.callback(server.close)
+        config = Path(stack.enter_context(tempfile.TemporaryDirectory()), "sojourn.yaml")
+        config.write_text(f"slots: {slots}\nmax_queue: 100\n")
+        starting = processes.proxy("--config", str(config), "--upstream", url)
+        proxy = await asyncio.to_thread(stack.enter_context, starting)
+        for workers in WORKERS:
+            upstream.workers, end = workers, monotonic() + seconds
+            await play(generate(workers, seconds), proxy.port)
+            late = [job for job in upstream.jobs if end - seconds / 2 <= job[0] < end]
+            _, held, wait, work = np.array(late).T
+            used = work.sum() / (workers * seconds / 2)
+            cells.append(f"{np.median(held):.0f} | {used:.0%} | {wait.mean() * 1000:.0f} ms")
+    return cells
+
+
+async def compare(seconds: float) -> None:
+    settings = ("auto", str(WORKERS[0]))
+    results = await asyncio.gather(*(measure(slots, seconds) for slots in settings))
+    print("| upstream's workers | slots | requests it holds | capacity used | wait inside it |")
+    print("|--:|---|--:|--:|--:|")
+    for phase, workers in enumerate(WORKERS):
+        for slots, cells in zip(settings, results, strict=True):
+            print(f"| {workers} | {slots} | {cells[phase]} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--quick", action="store_true", help="1 s a phase")
+    run(compare(1 if parser.parse_args().quick else 40))
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true")
-    jobs, seeds = (2000, 1) if parser.parse_args().quick else (20_000, 5)
-    runs = np.array([list(phases(CAPACITIES, jobs, seed)) for seed in range(seeds)])
-    print("| capacity | limit found, over seeds | least share of capacity used |\n|---|---|---|")
-    for capacity, (limits, used) in zip(CAPACITIES, runs.transpose(1, 2, 0), strict=True):
-        print(f"| {capacity} | {limits.min():.0f} to {limits.max():.0f} | {used.min():.2f} |")
+    main()

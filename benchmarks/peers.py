@@ -81,15 +81,19 @@ def nginx(directives: str, listen: str = ""):
     return server([program("nginx"), "-e", "stderr", "-p", "@DIR", "-c", "@DIR/conf"], config)
 
 
-def haproxy(upstream_port: int, slots: int, rules: tuple[str, ...] = ()):
+def haproxy(
+    upstream_port: int, slots: int, rules: tuple[str, ...] = (), queue_timeout: float | None = None
+):
     """One thread, and a queue in front of `slots`. Each rule follows `http-request`."""
     lines = [
         "global",
         "nbthread 1",
-        "maxconn 4000",
+        "maxconn 8000",
         "defaults",
         "mode http",
-        *(f"timeout {name} 600s" for name in ("connect", "client", "server", "queue")),
+        *(f"timeout {name} 600s" for name in ("connect", "client", "server")),
+        f"timeout queue {round((queue_timeout or 600) * 1000)}ms",
+        "option abortonclose",
         "listen front",
         "bind 127.0.0.1:@PORT",
         "http-reuse always",

@@ -1,0 +1,129 @@
+"""The proxy at twice its capacity for five minutes, with a million distinct paths.
+
+Poisson arrivals come open loop at 3,333 a second, to 64 slots. Every path is new, and made of
+letters, so that none is folded into a route with others. A client leaves after 2 s. The proxy has
+`timeout: 1s` and otherwise its defaults.
+
+Goodput is the work in the answers that clients received, as a share of slots × time. A request's
+work is counted in the period in which its answer came. Memory is the resident set. Series are the
+samples on /metrics, which is scraped throughout.
+
+The last table repeats a tenth of the run, with and without that timeout, beside HAProxy with and
+without the same `timeout queue`.
+"""
+
+import argparse
+import asyncio
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from time import monotonic
+
+import httpx
+import numpy as np
+
+from benchmarks import peers
+from sojourn.adapters.demo import processes
+from sojourn.adapters.demo.load import Played, play
+from sojourn.adapters.proxy.server import run
+from sojourn.simulation.trace import Trace
+
+SLOTS, LOAD, RATE = 64, 2.0, 1_000_000 / 300
+PATIENCE, TIMEOUT = 2.0, 1.0
+PERIODS = 10
+_FOLDERS = {"img": (0.5, 1), "page": (0.4, 4), "report": (0.1, 20)}  # share, relative size
+_AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
+
+
+def generate(seconds: float) -> Trace:
+    rng, count = np.random.default_rng(0), round(RATE * seconds)
+    shares, sizes = np.array(list(_FOLDERS.values())).T
+    folder, names = rng.choice(len(sizes), count, p=shares), list(_FOLDERS)
+    service = sizes[folder] * rng.lognormal(0, 0.5, count)
+    service *= LOAD * SLOTS * seconds / service.sum()
+    keys = [f"GET /{names[f]}/{str(n).translate(_AS_LETTERS)}" for n, f in enumerate(folder)]
+    return Trace(np.sort(rng.uniform(0, seconds, count)), service, keys)
+
+
+@contextmanager
+def sojourn(timeout: float | None) -> Iterator[processes.Running]:
+    with tempfile.TemporaryDirectory() as folder, processes.upstream() as app:
+        config = Path(folder, "sojourn.yaml")
+        config.write_text(f"slots: {SLOTS}\n" + (f"timeout: {timeout}\n" if timeout else ""))
+        with processes.proxy("--config", str(config), "--upstream", app.url) as proxy:
+            yield proxy
+
+
+def goodput(trace: Trace, played: Played, start: float, end: float) -> float:
+    answered = trace.arrival + played.sojourns
+    counted = (played.statuses == 200) & (start <= answered) & (answered < end)
+    return trace.service[counted].sum() / (SLOTS * (end - start))
+
+
+def gauges(proxy: processes.Running, http: httpx.Client) -> tuple[float, float, int]:
+    """Megabytes of the proxy and of its solver, and the number of series."""
+    pid = proxy.process.pid
+    tasks = Path(f"/proc/{pid}/task").glob("*/children")
+    solver = sum(peers.resident_mb(int(child)) for t in tasks for child in t.read_text().split())
+    page = http.get(f"http://127.0.0.1:{proxy.admin_port}/metrics").raise_for_status().text
+    series = sum(not line.startswith("#") for line in page.splitlines())
+    return peers.resident_mb(pid), solver, series
+
+
+async def watched(trace: Trace, proxy: processes.Running, ends: np.ndarray):
+    async def watch(http):
+        began, readings = monotonic(), []
+        for end in ends:
+            await asyncio.sleep(began + end - monotonic())
+            readings.append(await asyncio.to_thread(gauges, proxy, http))
+        return readings
+
+    with httpx.Client(timeout=60, trust_env=False) as http:
+        return await asyncio.gather(play(trace, proxy.port, PATIENCE), watch(http))
+
+
+def endure(seconds: float) -> None:
+    trace, edges = generate(seconds), np.linspace(0, seconds, PERIODS + 1)
+    with sojourn(TIMEOUT) as proxy:
+        played, readings = run(watched(trace, proxy, edges[1:]))
+    print("| until, s | paths so far | goodput | proxy, MB | solver, MB | series |")
+    print("|--:|--:|--:|--:|--:|--:|")
+    for start, end, (memory, solver, series) in zip(edges, edges[1:], readings, strict=False):
+        paths, share = np.searchsorted(trace.arrival, end), goodput(trace, played, start, end)
+        print(f"| {end:g} | {paths:,} | {share:.1%} | {memory:.0f} | {solver:.0f} | {series} |")
+    served, refused, left = (np.count_nonzero(played.statuses == code) for code in (200, 503, 0))
+    print(
+        f"\nGoodput {goodput(trace, played, 0, seconds):.1%} in all. Of {len(trace):,} requests, "
+        f"{served:,} were answered, {refused:,} were refused, and {left:,} got no answer in time.",
+        flush=True,
+    )
+
+
+def compare(seconds: float) -> None:
+    trace = generate(seconds)
+    print("\n| goodput | sojourn | HAProxy |\n|---|--:|--:|")
+    for timeout in (TIMEOUT, None):
+        with sojourn(timeout) as proxy:
+            ours = run(play(trace, proxy.port, PATIENCE))
+        with ExitStack() as stack:
+            app = stack.enter_context(processes.upstream())
+            proxy = stack.enter_context(peers.haproxy(app.port, SLOTS, queue_timeout=timeout))
+            theirs = run(play(trace, proxy.port, PATIENCE))
+        shares = " | ".join(f"{goodput(trace, each, 0, seconds):.1%}" for each in (ours, theirs))
+        label = f"timeout {timeout:g} s" if timeout else "no timeout"
+        print(f"| {label} | {shares} |")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("--quick", action="store_true", help="3 s, without the last table")
+    parser.add_argument("--seconds", type=float, default=300)
+    options = parser.parse_args()
+    endure(3 if options.quick else options.seconds)
+    if not options.quick:
+        compare(options.seconds / 10)
+
+
+if __name__ == "__main__":
+    main()
