@@ -1,0 +1,67 @@
+"""A real `sojourn proxy` in front of a real upstream, and bursts of requests for it."""
+
+import asyncio
+import json
+import time
+from collections import Counter
+from contextlib import contextmanager
+
+import httpx
+import numpy as np
+
+from sojourn.adapters.demo import load, processes
+from sojourn.simulation.trace import Trace
+
+SLOTS = 2
+# The first plan waits for the solver to compile.
+PATIENCE = 120
+_HTTP = httpx.Client(timeout=30, trust_env=False, headers={"Connection": "close"})
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "it never happened"
+        time.sleep(0.05)
+    return result
+
+
+def get(port, path, **parameters):
+    return _HTTP.get(f"http://127.0.0.1:{port}{path}", params=parameters)
+
+
+class Loaded:
+    def __init__(self, running, quick, slow):
+        self.running = running
+        self.admin = running.admin_port
+        self.statuses = Counter()
+        self._keys = [slow, slow, quick, quick, quick, quick] * 8
+        self._service = np.array([0.001 if key == quick else 0.03 for key in self._keys])
+
+    def burst(self):
+        """All at once, so that they queue however slow the machine is."""
+        trace = Trace(np.zeros(len(self._keys)), self._service, self._keys)
+        self.statuses.update(asyncio.run(load.play(trace, self.running.port)).statuses.tolist())
+
+    def status(self):
+        return get(self.admin, "/status.json").json()
+
+    def learn(self):
+        """Send bursts until the controller has cut the requests into size classes."""
+
+        def learned():
+            self.burst()
+            return any(cls["predicted_up_to"] for cls in self.status()["classes"])
+
+        until(learned)
+
+
+@contextmanager
+def proxy(folder, quick="GET /quick", slow="GET /slow", **settings):
+    config = folder / "sojourn.yaml"
+    config.write_text(json.dumps({"slots": SLOTS, **settings}))
+    with (
+        processes.upstream() as upstream,
+        processes.proxy("--upstream", upstream.url, "--config", str(config)) as running,
+    ):
+        yield Loaded(running, quick, slow)

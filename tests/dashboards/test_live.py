@@ -1,0 +1,181 @@
+"""A real Prometheus scrapes two loaded proxies, and runs every query that Grafana would send."""
+
+import json
+import math
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from prometheus_client.parser import text_string_to_metric_families
+
+from benchmarks import peers
+from tests.dashboards.loaded import SLOTS, get, proxy, until
+
+ROOT = Path(__file__).parents[2]
+RULES = ROOT / "dashboards/prometheus/rules.yml"
+BOARDS = {
+    path.stem.removeprefix("sojourn-"): json.loads(path.read_text("utf-8"))
+    for path in ROOT.glob("dashboards/grafana/*.json")
+}
+QUERIES = {
+    (view, panel["title"], target["legendFormat"]): target
+    for view, board in BOARDS.items()
+    for panel in board["panels"]
+    for target in panel.get("targets", ())
+}
+
+
+@pytest.fixture(scope="module")
+def capped(tmp_path_factory):
+    with proxy(tmp_path_factory.mktemp("capped"), target={"max_sd": 30}) as loaded:
+        loaded.learn()
+        yield loaded
+
+
+@pytest.fixture(scope="module")
+def targeted(tmp_path_factory):
+    """A config has one kind of target, so the other kind needs a proxy of its own."""
+    classes = {'a "quick" <b>\\': {"match": "/quick"}, "slow": {"match": "/slow"}}
+    settings = {"classes": classes, "target": {"waits": {"slow": 30}}, "max_queue": 24}
+    with proxy(tmp_path_factory.mktemp("targeted"), **settings) as loaded:
+        yield loaded
+
+
+class Prometheus:
+    def __init__(self, port):
+        self.port = port
+
+    def api(self, path, **parameters):
+        answer = get(self.port, f"/api/v1/{path}", **parameters)
+        assert answer.status_code == 200, answer.text
+        return answer.json()["data"]
+
+    def values(self, query):
+        return [float(each["value"][1]) for each in self.api("query", query=query)["result"]]
+
+    def panel(self, target, instance=".+"):
+        """The series of one of a panel's queries, each as its labels and its last value."""
+        variables = {"job": "shop", "instance": instance, "__rate_interval": "5m", "__range": "1h"}
+        query = re.sub(r"\$(\w+)", lambda match: variables[match[1]], target["expr"])
+        if target.get("instant"):
+            series = self.api("query", query=query)["result"]
+            return [(each["metric"], float(each["value"][1])) for each in series]
+        now = time.time()
+        series = self.api("query_range", query=query, start=now - 2, end=now, step=1)["result"]
+        return [(each["metric"], float(each["values"][-1][1])) for each in series]
+
+
+@pytest.fixture(scope="module")
+def prometheus(capped, targeted):
+    targets = [f"127.0.0.1:{each.admin}" for each in (capped, targeted)]
+    config = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [str(RULES)],
+        "scrape_configs": [{"job_name": "shop", "static_configs": [{"targets": targets}]}],
+    }
+    command = [
+        "prometheus",
+        "--config.file=@DIR/conf",
+        "--storage.tsdb.path=@DIR/data",
+        "--web.listen-address=127.0.0.1:@PORT",
+    ]
+    with peers.server(command, json.dumps(config)) as running:
+        server = Prometheus(running.port)
+        until(lambda: get(server.port, "/-/ready").status_code == 200)
+
+        def has_rates():
+            capped.burst()
+            targeted.burst()
+            return len(server.values("instance:sojourn_served:rate5m > 0")) == 2
+
+        until(has_rates)
+        served = capped.statuses[200] + targeted.statuses[200]
+        until(lambda: server.values('sum(sojourn_jobs_total{outcome="ok"})') == [served])
+        yield server
+
+
+@pytest.mark.service("prometheus")
+def test_every_query_of_every_panel_returns_data(prometheus, capped, targeted):
+    empty = []
+    for (view, title, legend), target in QUERIES.items():
+        chosen = targeted if "target_wait" in target["expr"] else capped
+        instance = ".+" if view == "overview" else f"127.0.0.1:{chosen.admin}"
+        series = prometheus.panel(target, instance)
+        if not series or not all(math.isfinite(value) for _, value in series):
+            empty.append((view, title, legend))
+        for labels, _ in series:
+            assert set(re.findall(r"{{(\w+)}}", legend)) <= set(labels), title
+    assert len(QUERIES) > 40 and empty == []
+
+
+@pytest.mark.service("prometheus")
+def test_panels_agree_with_the_clients_and_the_status_page(prometheus, capped, targeted):
+    def shown(title, legend, loaded=None):
+        instance = f"127.0.0.1:{loaded.admin}" if loaded else ".+"
+        ((_, value),) = prometheus.panel(QUERIES["overview", title, legend], instance)
+        return value
+
+    assert shown("Slots", "limit") == 2 * SLOTS
+    assert prometheus.values("sum(sojourn_refusals_total)") == [targeted.statuses[503]]
+    assert shown("Refused", "Refused", capped) == 0
+    assert 0 < shown("Refused", "Refused") < shown("Refused", "Refused", targeted) < 1
+    replay = capped.status()["replay"]
+    saved = 1 - replay["current"]["mean_wait"] / replay["fcfs"]["mean_wait"]
+    assert shown("Wait saved", "Wait saved", capped) == pytest.approx(saved)
+    assert saved > 0
+
+
+@pytest.mark.service("prometheus")
+def test_the_variables_offer_the_job_and_its_instances(prometheus, capped, targeted):
+    for board in BOARDS.values():
+        offered = {}
+        for variable in board["templating"]["list"][1:]:
+            series, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
+            match = {"match[]": series.replace("$job", "shop")}
+            offered[variable["name"]] = set(prometheus.api(f"label/{label}/values", **match))
+        instances = {f"127.0.0.1:{each.admin}" for each in (capped, targeted)}
+        assert offered == {"job": {"shop"}, "instance": instances}
+
+
+@pytest.mark.service("prometheus")
+def test_the_rules_run_on_real_series(prometheus):
+    rules = [rule for group in prometheus.api("rules")["groups"] for rule in group["rules"]]
+    assert {rule["health"] for rule in rules} == {"ok"}
+    records = [rule["name"] for rule in rules if rule["type"] == "recording"]
+    assert records and [name for name in records if not prometheus.values(name)] == []
+    used = {name for rule in rules for name in re.findall(r"(?<![:\w])sojourn_\w+", rule["query"])}
+    assert used <= set(prometheus.api("label/__name__/values"))
+
+
+@pytest.mark.service("promtool")
+def test_the_metrics_follow_prometheus_conventions(capped):
+    page = get(capped.admin, "/metrics").text
+    lint = subprocess.run(
+        ["promtool", "check", "metrics"], input=page, capture_output=True, text=True
+    )
+    assert lint.returncode == 0, lint.stdout + lint.stderr
+
+
+def test_the_manual_lists_exactly_what_is_exported(capped, targeted):
+    exported, values = {}, set()
+    for loaded in (capped, targeted):
+        for family in text_string_to_metric_families(get(loaded.admin, "/metrics").text):
+            name = family.name + "_total" * (family.type == "counter")
+            _, labels = exported.setdefault(name, (family.type, set()))
+            for sample in family.samples:
+                labels.update(sample.labels.keys() - {"le"})
+                if not name.startswith("sojourn_proxy"):
+                    values.update(map(sample.labels.get, ("outcome", "reason", "action", "plan")))
+    manual = (ROOT / "docs/monitoring.md").read_text("utf-8")
+    rows = re.findall(r"^\| `(sojourn_\w+)` \| (\w+) \|([^|]*)\|", manual, re.MULTILINE)
+    listed = {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
+    assert listed == exported
+    assert [value for value in values - {None} if f"`{value}`" not in manual] == []
+
+
+def test_the_manual_lists_every_rule():
+    manual = (ROOT / "docs/monitoring.md").read_text("utf-8")
+    listed = re.findall(r"^\| `(Sojourn\w+|\w+:[\w:]+)` \|", manual, re.MULTILINE)
+    assert sorted(listed) == sorted(re.findall(r"- (?:alert|record): (.*)", RULES.read_text()))

@@ -1,0 +1,141 @@
+"""What the status page and its JSON say, of traffic served in virtual time."""
+
+import html
+import json
+import re
+from dataclasses import replace
+from math import inf, nan
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from benchmarks import shop_traffic
+from sojourn import Dispatcher
+from sojourn.adapters.status import status_response
+from sojourn.config import load_config
+from sojourn.controllers.decision import Decision
+from sojourn.controllers.objective import Summary
+from sojourn.replay import replay
+from sojourn.simulation.trace import Trace
+
+TRACE = shop_traffic.generate(3000)
+END = float(TRACE.arrival[-1]) + 60
+
+
+def facts(stats, now=END):
+    headers, body = status_response("/status.json", stats, now)
+    assert dict(headers)["content-type"] == "application/json"
+    return json.loads(body, parse_constant=pytest.fail)
+
+
+def text(stats, now=END):
+    page = status_response("/", stats, now)[1].decode()
+    return html.unescape(re.sub(r"<[^>]*>", " ", re.search(r"<main.*</main>", page, re.S)[0]))
+
+
+def served(trace, **settings):
+    return replay(trace, load_config(**settings)).stats
+
+
+@pytest.fixture(scope="module")
+def learned():
+    return served(TRACE, slots=shop_traffic.SLOTS)
+
+
+def test_a_worked_example():
+    # One runs for 2 s, one waits for it, and the third finds the queue full.
+    stats = served(Trace(np.zeros(3), np.full(3, 2.0)), slots=1, policy="fcfs", max_queue=1)
+    found = facts(stats)
+    assert {name: n for name, n in found["outcomes"].items() if n} == {"ok": 2, "queue_full": 1}
+    (only,) = found["classes"]
+    assert only["mean_service"] == pytest.approx(2)
+    assert only["mean_wait"] == pytest.approx(1, abs=0.05)
+    assert (found["replay"], found["decisions"]) == (None, [])
+    for words in ("Serving in fcfs order.", "1 refused", "the plan is fixed"):
+        assert words in text(stats)
+
+
+def test_before_any_request():
+    stats = Dispatcher(slots=3).stats()
+    assert "No requests yet." in text(stats) and "0 of 3" in text(stats)
+    assert facts(stats)["version"] == 1
+
+
+def test_learned_classes_cover_every_size_and_short_ones_climb_fastest(learned):
+    found = facts(learned)
+    classes = found["classes"]
+    assert len(classes) > 1
+    assert [c["predicted_above"] for c in classes] + [None] == [0] + [
+        c["predicted_up_to"] for c in classes
+    ]
+    assert classes[0]["slope"] > classes[-1]["slope"]
+    assert found["outcomes"]["ok"] == len(TRACE)
+    saved = 1 - found["replay"]["current"]["mean_wait"] / found["replay"]["fcfs"]["mean_wait"]
+    assert f"Requests wait {saved:.0%} less" in text(learned)
+    assert "Changed the plan" in text(learned)
+
+
+def test_the_manual_names_every_key(learned):
+    found = facts(learned)
+    keys = {*found, *found["classes"][0], *found["decisions"][0], *found["replay"]}
+    manual = (Path(__file__).parents[2] / "docs/monitoring.md").read_text("utf-8")
+    assert [key for key in keys | {*found["replay"]["fcfs"]} if f"`{key}`" not in manual] == []
+
+
+@pytest.mark.parametrize(
+    ("ours", "theirs", "words"),
+    [
+        (1, 4, "wait 75% less"),
+        (5, 4, "wait 25% longer"),
+        (3.99, 4, "wait as long as"),
+        (0.001, 0.004, "hardly waited"),
+        (1, 0, "would not wait"),
+    ],
+)
+def test_the_headline_claims_only_what_the_replay_shows(learned, ours, theirs, words):
+    fcfs, planned = (Summary(wait, wait + 1, 1, 9) for wait in (theirs, ours))
+    decision = Decision(0, "kept", "why", learned.plan, fcfs, planned)
+    assert words in text(replace(learned, decisions=(decision,)))
+
+
+def test_decisions_are_newest_first_with_quiet_rounds_told_once(learned):
+    actions = ["adopted", "adopted", "kept", "kept", "kept", "failed"]
+    decisions = [Decision(i, each, f"<b>{i}", learned.plan) for i, each in enumerate(actions)]
+    stats = replace(learned, decisions=tuple(decisions))
+    assert [tuple(each.values()) for each in facts(stats, 10)["decisions"]] == [
+        (5, "failed", "<b>5", 1),
+        (6, "kept", "<b>4", 3),
+        (9, "adopted", "<b>1", 1),
+        (10, "adopted", "<b>0", 1),
+    ]
+    for words in ("The controller is failing", "(3 rounds)", "<b>4", "6 s ago"):
+        assert words in text(stats, 10)
+    assert len(facts(replace(learned, decisions=(decisions[0],) * 200))["decisions"]) == 20
+
+
+def test_overload_and_a_target_out_of_reach_are_warned_of(learned):
+    assert "faster than the slots" not in text(replace(learned, load=0.99))
+    assert "faster than the slots" in text(replace(learned, load=1.01))
+    stats = served(shop_traffic.generate(400), slots=shop_traffic.SLOTS, target={"max_sd": 0.001})
+    assert facts(stats)["unreachable"][1:] in text(stats)
+
+
+@pytest.mark.parametrize("value", [nan, inf])
+def test_what_json_cannot_hold_is_null(learned, value):
+    stats = replace(learned, load=value, slopes=dict.fromkeys(learned.slopes, value))
+    assert facts(stats)["load"] is None
+    assert not re.search(r"\b(nan|inf)\b", text(stats))
+
+
+def test_the_page_shows_the_busiest_classes_and_the_json_all():
+    classes = {f"tenant{index}x": {"match": f"/{index}"} for index in range(300)}
+    trace = Trace(np.arange(5.0), np.ones(5), ["GET /299"] * 5)
+    stats = served(trace, slots=1, policy="ltfs", classes=classes)
+    assert set(classes) < {cls["name"] for cls in facts(stats)["classes"]}
+    assert "tenant299x" in text(stats) and "tenant298x" not in text(stats)
+
+
+def test_other_paths_are_left_to_the_caller(learned):
+    assert status_response("/status", learned, END) is None
+    assert status_response("/?from=bookmark", learned, END) is not None
