@@ -47,6 +47,8 @@ def merge(families: Iterable[Metric], live: Sequence[Report], past: Report) -> I
         elif name == "sojourn_target_unreachable":
             anywhere = add(report.get(name, {}) for report in live)
             samples = {series: min(value, 1.0) for series, value in anywhere.items()}
+        elif name == "sojourn_redis_up":
+            samples = {(name, ()): min((_value(each, name, ()) for each in live), default=0.0)}
         else:
             samples = busiest.get(name, {})
         whole = Metric(name, family.documentation, family.type)

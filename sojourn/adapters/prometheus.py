@@ -17,6 +17,7 @@ from sojourn.engine import Stats
 from sojourn.estimators.classes import ClassEstimate
 from sojourn.estimators.totals import BUCKETS
 from sojourn.runtime.job import OUTCOMES, REFUSALS
+from sojourn.shared.stats import SharedStats
 
 __all__ = ["register"]
 
@@ -117,7 +118,12 @@ def _gauges(name: str, text: str, label: str, values: Iterable[tuple[str, float]
 
 def _queue(stats: Stats) -> Iterator[Metric]:
     yield _gauge("queue_depth", "Jobs waiting for a slot.", stats.waiting)
-    yield _gauge("slots", "The concurrency limit.", stats.slots)
+    if isinstance(stats, SharedStats):
+        # Dashboards add up the instances, and must not count one pool many times.
+        yield _gauge("slots", "An even part of the shared concurrency limit.", stats.part)
+        yield _gauge("redis_up", "1 while slots come from Redis.", not stats.alone)
+    else:
+        yield _gauge("slots", "The concurrency limit.", stats.slots)
     yield _gauge("slots_in_use", "Jobs holding a slot.", stats.running)
     yield _gauge("load_ratio", "Offered work, refusals included, over the slots.", stats.load)
 

@@ -11,7 +11,7 @@ from sojourn.config.fields import Mistake
 from sojourn.config.plans import first_plan, target_of
 from sojourn.config.redis import check_shareable
 from sojourn.controllers.solver import Solver
-from sojourn.engine import Engine, Stats
+from sojourn.engine import Engine
 from sojourn.errors import ConfigError
 from sojourn.estimators.snapshot import Snapshot
 from sojourn.runtime.job import Job
@@ -19,6 +19,7 @@ from sojourn.runtime.plan import Plan
 from sojourn.shared.member import Member
 from sojourn.shared.messages import Edition
 from sojourn.shared.scheduler import SharedScheduler
+from sojourn.shared.stats import SharedStats
 from sojourn.shared.tuner import Tuner
 
 __all__ = ["SharedEngine"]
@@ -84,10 +85,13 @@ class SharedEngine(Engine):
         self._leave()
         super().shutdown()
 
-    def stats(self, now: float) -> Stats:
-        """`slots` is the pool's limit. The jobs counted are this process's own."""
-        stats, reply = super().stats(now), self._member.reply
-        return stats if reply is None else replace(stats, slots=min(reply.limit, stats.slots))
+    def stats(self, now: float) -> SharedStats:
+        own, reply, account = super().stats(now), self._member.reply, self.scheduler.account
+        slots = own.slots if reply is None else min(reply.limit, own.slots)
+        pooled = 0.0 if reply is None else slots / len(reply.peers)
+        part = account.share if account.alone else pooled
+        own = replace(own, slots=slots, load=own.load * own.slots / (part or slots))
+        return SharedStats(**vars(own), part=part, alone=account.alone)
 
     # For the member's and the tuner's threads.
 
@@ -111,7 +115,6 @@ class SharedEngine(Engine):
                 self._member.changed()
         if decision is not None:
             self.controller.decisions.append(replace(decision, plan=plan))
-            self.controller.actions[decision.action] += 1
 
     def _apply(self, config: Config) -> None:
         super()._apply(config)

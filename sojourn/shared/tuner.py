@@ -123,6 +123,7 @@ class Tuner:
             controller.poll(now, self._served, plan, lambda now: self._gather(server, reply, now))
             if controller.actions.total() > rounds:
                 decision = controller.decisions[-1]
+                like.actions[decision.action] += 1  # here alone, so that members' counts add up
                 shifted = replace(decision, time=decision.time + server.offset)
                 self._publish(server, decision.plan, shifted)
 

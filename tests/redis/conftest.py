@@ -1,8 +1,11 @@
 import asyncio
+from concurrent.futures import Future
+from dataclasses import replace
 
 import pytest
 
 from sojourn import Dispatcher
+from sojourn.controllers.decision import Decision
 from tests.redis.servers import RedisServer
 
 
@@ -23,3 +26,23 @@ async def join(server):
 
     yield join
     await asyncio.wait_for(asyncio.gather(*(dispatcher.aclose() for dispatcher in made)), 20)
+
+
+@pytest.fixture
+def asked(monkeypatch):
+    """Puts in a solver that notes who asked it what, and gives each round a plan of its own."""
+    asked = []
+
+    class Solver:
+        def submit(self, snapshot, target):
+            asked.append((self, snapshot))
+            plan = replace(snapshot.plan, thresholds=(0.01,), slopes=(1.0 + len(asked), 1.0))
+            answer = Future()
+            answer.set_result(Decision(snapshot.now, "adopted", "a test", plan))
+            return answer
+
+        def close(self):
+            pass
+
+    monkeypatch.setattr("sojourn.wiring.ProcessSolver", Solver)
+    return asked

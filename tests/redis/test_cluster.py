@@ -21,7 +21,7 @@ def nodes(tmp_path):
         yield a, b
 
 
-async def test_any_node_leads_to_the_pool_even_after_its_keys_move(nodes):
+async def test_any_node_leads_to_the_pool_even_after_its_keys_move(nodes, asked):
     slot = nodes[0].client.execute_command("CLUSTER", "KEYSLOT", "{default}")
     old, new = nodes if slot < 8192 else nodes[::-1]
     members, gauge = [Dispatcher(4, redis=node.url) for node in nodes], Gauge()

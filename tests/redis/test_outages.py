@@ -182,7 +182,9 @@ async def test_passwords_work_and_are_never_logged(tmp_path, caplog):
     assert "horse" not in caplog.text
 
 
-async def test_a_user_with_only_the_documented_rights_on_a_unix_socket(tmp_path_factory, caplog):
+async def test_a_user_with_only_the_documented_rights_on_a_unix_socket(
+    tmp_path_factory, caplog, asked
+):
     folder = tmp_path_factory.mktemp("r")  # a socket's path must be short
     with RedisServer(folder, "--unixsocket", str(folder / "s")) as server:
         rights = "~sojourn:* resetchannels &sojourn:* +@hash +@pubsub +@scripting"

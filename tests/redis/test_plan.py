@@ -4,14 +4,11 @@ import asyncio
 import json
 import pickle
 import time
-from concurrent.futures import Future
-from dataclasses import replace
 from math import inf
 
 import numpy as np
 import pytest
 
-from sojourn.controllers.decision import Decision
 from sojourn.estimators import records
 from sojourn.estimators.snapshot import Snapshot
 from sojourn.runtime.plan import Plan
@@ -21,26 +18,6 @@ from tests.redis.members import Gauge, member, settled, until
 
 QUICK = {"interval": 0.05}
 PLAN_KEY = "sojourn:v1:{default}:plan"
-
-
-@pytest.fixture
-def asked(monkeypatch):
-    """Puts in a solver that notes who asked it what, and gives each round a plan of its own."""
-    asked = []
-
-    class Solver:
-        def submit(self, snapshot, target):
-            asked.append((self, snapshot))
-            plan = replace(snapshot.plan, thresholds=(0.01,), slopes=(1.0 + len(asked), 1.0))
-            answer = Future()
-            answer.set_result(Decision(snapshot.now, "adopted", "a test", plan))
-            return answer
-
-        def close(self):
-            pass
-
-    monkeypatch.setattr("sojourn.wiring.ProcessSolver", Solver)
-    return asked
 
 
 def plans(members):
@@ -69,6 +46,7 @@ async def test_an_idle_controller_plans_for_all_and_is_replaced_when_it_leaves(j
     assert started - 0.1 < jobs["arrival"].min() < jobs["arrival"].max() < snapshot.now
     await until(lambda: b.stats().decisions)
     assert abs(b.stats().decisions[0].time - snapshot.now) < 0.1
+    assert [d.stats().actions for d in (leader, a, b)] == [{"adopted": 1}, {}, {}]
 
     await leader.aclose()
     await traffic()

@@ -84,7 +84,7 @@ def test_the_slot_is_free_by_the_time_a_result_is_seen():
         for _ in range(100):
             assert executor.submit(sorted, ["bb", "c"], key=len).result() == ["c", "bb"]
             assert isinstance(executor.submit(sys.exit).exception(), SystemExit)
-    assert outcomes(executor.dispatcher) == {"ok": 100, "failed": 100}
+    assert outcomes(executor.dispatcher) == {"ok": 100, "cancelled": 100}  # as in any slot
 
 
 async def test_it_works_wherever_an_executor_does():

@@ -1,0 +1,33 @@
+"""The metrics of a pool's members add up to the pool."""
+
+import pytest
+
+from sojourn.adapters.prometheus import Page
+from tests.redis.members import Gauge, alone, settled, until
+from tests.servers.harness import parse, total
+
+
+async def test_workers_on_one_page_count_the_pool_once(join, server, tmp_path):
+    members = busy, _, _ = [join(4) for _ in range(3)]
+    pages = [Page(dispatcher, tmp_path) for dispatcher in members]
+    await settled(*members)
+    for _ in range(10):
+        await Gauge().job(busy, 0.01)
+
+    def scrape():
+        for page in pages:
+            page.join()
+            page.flush()
+        samples = parse(pages[0].render()[1].decode())
+        return lambda name: total(samples, f"sojourn_{name}")
+
+    metric = scrape()
+    assert (metric("slots"), metric("redis_up")) == pytest.approx((4, 1))
+    work = metric("class_arrivals_per_second") * metric("class_service_mean_seconds")
+    assert metric("load_ratio") == pytest.approx(work / 4)
+    assert work > 0
+
+    server.kill()
+    await until(lambda: all(map(alone, members)))
+    metric = scrape()
+    assert (metric("slots"), metric("redis_up")) == (4, 0)
