@@ -7,18 +7,23 @@ and 4 processes, 1 or 32 uvloop tasks take one of 8 slots, yield once and releas
 with `auto`, over eight keys. The semaphore is the least that Redis allows: a list of 8 tokens,
 taken with BLPOP and returned with RPUSH through redis-py's asyncio client, with no lease and no
 choice of order. Each figure is the median of alternating runs, counted after a warm-up.
+
+CPU is the time that the processes and Redis spend on a grant, which other work on the machine
+disturbs less than it does the rate. It leaves out the one solver process of sojourn's pool.
 """
 
 import argparse
 import asyncio
 import contextlib
 import multiprocessing
+import shutil
 import socket
 import statistics
 import subprocess
 import tempfile
 import time
 
+import numpy as np
 import redis
 import redis.asyncio
 import uvloop
@@ -64,7 +69,17 @@ async def count_grants(peer, url, tasks, warm_up, seconds):
                 counted += now >= start
             return counted
 
-        return sum(await asyncio.gather(*(client() for _ in range(tasks))))
+        clients = asyncio.gather(*(client() for _ in range(tasks)))
+        await asyncio.sleep(warm_up)
+        own, server = time.process_time(), redis_cpu(url)
+        grants = sum(await clients)
+        return grants, time.process_time() - own, redis_cpu(url) - server
+
+
+def redis_cpu(url):
+    with redis.from_url(url) as client:
+        used = client.info("cpu")
+    return used["used_cpu_sys"] + used["used_cpu_user"]
 
 
 def worker(barrier, results, *arguments):
@@ -72,17 +87,18 @@ def worker(barrier, results, *arguments):
     results.put(uvloop.run(count_grants(*arguments)))
 
 
-def rate(peer, url, processes, tasks, warm_up, seconds):
+def measure(peer, url, processes, tasks, warm_up, seconds):
+    """Grants a second, and microseconds of CPU a grant."""
     context = multiprocessing.get_context("spawn")
     barrier, results = context.Barrier(processes), context.Queue()
     arguments = (barrier, results, peer, url, tasks, warm_up, seconds)
     workers = [context.Process(target=worker, args=arguments) for _ in range(processes)]
     for process in workers:
         process.start()
-    grants = sum(results.get(timeout=120) for _ in workers)
+    grants, own, server = zip(*(results.get(timeout=120) for _ in workers), strict=True)
     for process in workers:
         process.join()
-    return grants / seconds
+    return sum(grants) / seconds, (sum(own) + statistics.mean(server)) * 1e6 / max(sum(grants), 1)
 
 
 @contextlib.contextmanager
@@ -108,22 +124,34 @@ def redis_server():
             server.kill()
 
 
+def row(url, processes, tasks, quick):
+    repeats, warm_up, seconds = (1, 0.5, 0.5) if quick else (3, 2.0, 2.0)
+    runs = [
+        [measure(peer, url, processes, tasks, warm_up, seconds) for peer in (semaphore, sojourn)]
+        for _ in range(repeats)
+    ]
+    (plain, plain_cpu), (ours, our_cpu) = np.median(runs, axis=0)
+    return (
+        f"| {processes} | {tasks} | {plain:,.0f} | {ours:,.0f} | {ours / plain:.2f} "
+        f"| {plain_cpu:.0f} µs | {our_cpu:.0f} µs |"
+    )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="a smoke run")
-    repeats, warm_up, seconds = (1, 0.5, 0.5) if parser.parse_args().quick else (3, 2.0, 2.0)
-    print("| processes | tasks in each | Redis semaphore, grants/s | sojourn, grants/s | ratio |")
-    print("|---:|---:|---:|---:|---:|")
+    parser.add_argument("--quick", action="store_true", help="one short run of one setting")
+    quick = parser.parse_args().quick
+    if shutil.which("redis-server") is None:
+        raise SystemExit("redis-server is not installed")
+    settings = [(1, 32)] if quick else [(n, tasks) for tasks in (1, 32) for n in (1, 2, 4)]
+    print(
+        "| processes | tasks in each | semaphore, grants/s | sojourn, grants/s | ratio "
+        "| semaphore, CPU | sojourn, CPU |"
+    )
+    print("|---:" * 7 + "|")
     with redis_server() as url:
-        for tasks in (1, 32):
-            for processes in (1, 2, 4):
-                setting = (url, processes, tasks, warm_up, seconds)
-                runs = [
-                    (rate(semaphore, *setting), rate(sojourn, *setting)) for _ in range(repeats)
-                ]
-                plain, ours = map(statistics.median, zip(*runs, strict=True))
-                row = f"| {processes} | {tasks} | {plain:,.0f} | {ours:,.0f} | {ours / plain:.2f} |"
-                print(row, flush=True)
+        for processes, tasks in settings:
+            print(row(url, processes, tasks, quick), flush=True)
 
 
 if __name__ == "__main__":
