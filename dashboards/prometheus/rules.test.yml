@@ -159,6 +159,20 @@ tests:
               summary: a cannot use gone.
               description: The upstream refuses connections or fails its health check.
 
+  - name: a short loss of Redis raises no alert
+    interval: 1m
+    input_series:
+      - {series: 'sojourn_redis_up{instance="cut"}', values: 0x10}
+      - {series: 'sojourn_redis_up{instance="back"}', values: 1x5 0 0 1 1}
+    alert_rule_test:
+      - alertname: SojournRedisDown
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {instance: cut, severity: warning}
+            exp_annotations:
+              summary: cut cannot use Redis.
+              description: It runs on its own share of the slots, and cannot borrow idle ones.
+
   - name: a controller that recovers raises no alert
     interval: 1m
     input_series:

@@ -64,6 +64,15 @@ groups:
           summary: "{{ $labels.instance }} cannot use {{ $labels.upstream }}."
           description: The upstream refuses connections or fails its health check.
 
+      - alert: SojournRedisDown
+        expr: sojourn_redis_up == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} cannot use Redis."
+          description: It runs on its own share of the slots, and cannot borrow idle ones.
+
       - alert: SojournRefusing
         expr: job:sojourn_refusals_per_request:ratio_rate5m > 0.01
         for: 10m

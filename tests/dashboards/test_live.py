@@ -12,6 +12,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks import peers
 from tests.dashboards.loaded import SLOTS, get, proxy, until
+from tests.redis.servers import RedisServer
 
 ROOT = Path(__file__).parents[2]
 RULES = ROOT / "dashboards/prometheus/rules.yml"
@@ -36,10 +37,15 @@ def capped(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def targeted(tmp_path_factory):
-    """A config has one kind of target, so the other kind needs a proxy of its own."""
+    """A config has one kind of target, so the other needs a second proxy. It has Redis too."""
     classes = {'a "quick" <b>\\': {"match": "/quick"}, "slow": {"match": "/slow"}}
     settings = {"classes": classes, "target": {"waits": {"slow": 30}}, "max_queue": 24}
-    with proxy(tmp_path_factory.mktemp("targeted"), **settings) as loaded:
+    folder = tmp_path_factory.mktemp("targeted")
+    with (
+        RedisServer(folder / "redis") as redis,
+        proxy(folder, redis={"url": redis.url}, **settings) as loaded,
+    ):
+        until(lambda: loaded.status()["redis_up"])
         yield loaded
 
 

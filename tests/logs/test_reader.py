@@ -126,3 +126,9 @@ def test_progress_ends_at_the_size_of_the_files(tmp_path):
     path, seen = save(tmp_path, written(samples.nginx)), []
     read_trace(path, progress=lambda done, total: seen.append((done, total)))
     assert seen[-1] == (path.stat().st_size,) * 2
+
+
+def test_a_file_named_twice_is_read_once(tmp_path, monkeypatch):
+    path = save(tmp_path, written(samples.nginx))
+    monkeypatch.chdir(tmp_path)
+    assert len(read_trace(path, path.name, path).trace) == len(REQUESTS)

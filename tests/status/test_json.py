@@ -17,6 +17,7 @@ from sojourn.config import load_config
 from sojourn.controllers.decision import Decision
 from sojourn.controllers.objective import Summary
 from sojourn.replay import replay
+from sojourn.shared.stats import SharedStats
 from sojourn.simulation.trace import Trace
 
 TRACE = shop_traffic.generate(3000)
@@ -119,6 +120,15 @@ def test_overload_and_a_target_out_of_reach_are_warned_of(learned):
     assert "faster than the slots" in text(replace(learned, load=1.01))
     stats = served(shop_traffic.generate(400), slots=shop_traffic.SLOTS, target={"max_sd": 0.001})
     assert facts(stats)["unreachable"][1:] in text(stats)
+
+
+@pytest.mark.parametrize("alone", [False, True])
+def test_a_shared_pool_is_named_and_its_loss_is_warned_of(learned, alone):
+    assert facts(learned)["redis_up"] is None and "Redis" not in text(learned)
+    stats = SharedStats(**vars(learned), part=4, alone=alone)
+    assert facts(stats)["redis_up"] is not alone
+    assert "shared through Redis" in text(stats)
+    assert ("Redis cannot be reached" in text(stats)) is alone
 
 
 @pytest.mark.parametrize("value", [nan, inf])

@@ -79,7 +79,8 @@ def read_trace(
     "service", to a field's name and unit, such as "took:ms". `progress` is given the bytes read
     and their total, which is 0 for a pipe.
     """
-    files = [os.fspath(path) for path in paths]
+    # `access.log access.log*` names a file twice, which would double the load.
+    files = list({os.path.realpath(path): os.fspath(path) for path in paths}.values())
     reading = _Reading(log_format, chosen_fields(fields or {}))
     done, total = 0, sum(map(size_of, files))
 

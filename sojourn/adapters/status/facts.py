@@ -9,6 +9,7 @@ from sojourn.controllers.decision import Decision
 from sojourn.controllers.objective import Summary
 from sojourn.engine import Stats
 from sojourn.runtime.job import OUTCOMES
+from sojourn.shared.stats import SharedStats
 
 Facts = dict[str, Any]
 
@@ -27,6 +28,7 @@ def gather(stats: Stats, now: float) -> Facts:
             "running": stats.running,
             "waiting": stats.waiting,
             "load": stats.load,
+            "redis_up": not stats.alone if isinstance(stats, SharedStats) else None,
             "outcomes": {name: sum(each.outcomes[name] for each in totals) for name in OUTCOMES},
             "classes": list(_classes(stats)),
             "levels": list(stats.plan.levels),

@@ -11,7 +11,7 @@ from sojourn.adapters.status import sentences
 from sojourn.adapters.status.facts import Facts
 
 MAX_CLASSES = 64
-"""The page is drawn every second, on the proxy's event loop."""
+"""The page is drawn every second, in the process that serves the requests."""
 _FIGURES = {"mean_wait": "Mean wait", "mean": "Mean latency", "sd": "Spread (sd)", "p99": "p99"}
 
 

@@ -44,10 +44,14 @@ def policy(facts: Facts) -> str:
         text += f", and the discipline in force is {facts['discipline']}"
     if facts["target_sd"] is not None:
         text += f". The target is a spread (sd) of latency under {seconds(facts['target_sd'])}"
+    if facts["redis_up"] is not None:
+        text += ". The slots are shared through Redis; the requests counted are this process's"
     return f"{text}."
 
 
 def warnings(facts: Facts) -> Iterator[str]:
+    if facts["redis_up"] is False:
+        yield "Redis cannot be reached, so this process is running on its own share of the slots."
     if (facts["load"] or 0.0) > 1:
         yield "Work arrives faster than the slots can do it. No order can keep waits from growing."
     if facts["unreachable"]:
