@@ -33,17 +33,20 @@ class Cost:
 @click.command(help=__doc__)
 @click.argument("sizes", nargs=-1, type=click.IntRange(1))
 @click.option("--html", is_flag=True, help="Write the report too.")
-def main(sizes: tuple[int, ...], html: bool) -> None:
+@click.option("--quick", is_flag=True, help="One small log, as a smoke test.")
+def main(sizes: tuple[int, ...], html: bool, quick: bool) -> None:
+    sizes = sizes or ((2 * _WARM_UP,) if quick else (1_000_000, 10_000_000))
     with tempfile.TemporaryDirectory() as folder:
         log = Path(folder, "haproxy.log")
         options = ["--html", str(Path(folder, "report.html"))] if html else []
         write_log(log, _WARM_UP)
-        measure(log, _WARM_UP, options)  # so that no later run pays for numba's compiling
+        if not quick:
+            measure(log, _WARM_UP, options)  # so that no later run pays for numba's compiling
         base = measure(log, _WARM_UP, options)
         click.echo(f"Start-up: {base.seconds:.1f} s and {base.peak_bytes / 1e6:.0f} MB.\n")
         click.echo("| lines | log | time | CPU | peak memory | CPU a line | memory a line |")
         click.echo("|---|---|---|---|---|---|---|")
-        for lines in sizes or (1_000_000, 10_000_000):
+        for lines in sizes:
             write_log(log, lines)
             cost = measure(log, lines, options)
             more = max(lines - _WARM_UP, 1)
