@@ -1,6 +1,7 @@
 """Reads settings, and says of each mistake where it is and what would fix it."""
 
 import os
+import re
 import typing
 from collections.abc import Mapping
 from pathlib import Path
@@ -130,6 +131,7 @@ def _place(name: str, lines: dict[Where, int], where: Where) -> str:
 
 def _explain(model: type[BaseModel], details: ErrorDetails) -> tuple[Where, str]:
     where, kind = details["loc"], details["type"]
+    given = re.sub(r"://\S*@", "://***@", repr(details["input"]))[:60]  # hides a URL's password
     cause = details.get("ctx", {}).get("error")
     if isinstance(cause, Mistake):
         return (*where, *cause.where), str(cause)
@@ -140,11 +142,11 @@ def _explain(model: type[BaseModel], details: ErrorDetails) -> tuple[Where, str]
     if kind == "extra_forbidden":
         return where, f"unknown key; {_fix_for_unknown(model, where)}"
     if kind in ("model_type", "dict_type"):
-        return where, f"should be indented lines of 'key: value', not {details['input']!r:.60}"
+        return where, f"should be indented lines of 'key: value', not {given}"
     if kind == "tuple_type":
-        return where, f"should be a list such as [1, 2], not {details['input']!r:.60}"
+        return where, f"should be a list such as [1, 2], not {given}"
     problem = details["msg"].removeprefix("Input ").partition(", unable")[0]
-    return where, f"{problem}, not {details['input']!r:.60}"
+    return where, f"{problem}, not {given}"
 
 
 def _fix_for_unknown(model: type[BaseModel], where: Where) -> str:

@@ -21,7 +21,7 @@ from sojourn.config.fields import (
     Texts,
 )
 from sojourn.config.proxy import ProxyConfig
-from sojourn.config.redis import RedisConfig
+from sojourn.config.redis import RedisConfig, check_shareable
 from sojourn.runtime.queues import DISCIPLINES
 
 POLICIES = ("auto", *DISCIPLINES)
@@ -159,6 +159,8 @@ class Config(Section):
             raise Mistake(("policy",), "smart needs a rank, such as 'rank: my_module:my_rank'")
         if self.max_slots is not None and self.max_slots < self.slots:
             raise Mistake(("max_slots",), f"should be at least slots, which is {self.slots}")
+        if self.redis is not None:
+            check_shareable(self.policy, self.max_slots)
         for name in self.classes:
             if not 0 < len(name) <= 64 or name.startswith("size-"):
                 raise Mistake(

@@ -37,6 +37,8 @@ def saved(tmp_path):
         ("slots: 4\npolicy: smart", ["line 2", "needs a rank"]),
         ("slots: 4\nclasses: {web: }\ntarget:\n  waits: {wbe: 1}", ["line 4", "mean 'web'"]),
         ("slots: 4\ntarget:\n  max_sd: 1\n  weight: 2", ["line 4", "cannot be combined"]),
+        ("slots: 4\npolicy: srpt\nredis: redis://host", ["line 2", "policy"]),
+        ("slots: 4\nclasses:\n  redis: redis://:secret@host", ["line 3", "redis://***@host"]),
         ("version: 2\nslots: 4", ["line 1", "version"]),
         ("- slots", ["line 1", "key: value"]),
     ],

@@ -1,0 +1,42 @@
+"""Run the benchmarks one after another, and print their tables as Markdown.
+
+They need the `bench` and `test` extras, and haproxy, nginx, redis-server and wrk. Run them on a
+machine that is doing nothing else.
+"""
+
+import argparse
+import subprocess
+import sys
+
+NAMES = (
+    "gain",
+    "end_to_end",
+    "overhead",
+    "queues",
+    "resolving",
+    "preemption",
+    "proxy_speed",
+    "asgi_speed",
+    "redis_grants",
+    "simulator",
+    "soak",
+    "overload",
+    "auto_slots",
+    "log_scale",
+)
+
+parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
+parser.add_argument("names", nargs="*", metavar="NAME", help="by default all: " + ", ".join(NAMES))
+parser.add_argument("--quick", action="store_true", help="only check that they run")
+arguments = parser.parse_args()
+if unknown := set(arguments.names) - set(NAMES):
+    parser.error(f"no such benchmark: {', '.join(sorted(unknown))}")
+
+failed = []
+for name in arguments.names or NAMES:
+    print(f"\n## {name}\n", flush=True)
+    if subprocess.call(
+        [sys.executable, "-m", f"benchmarks.{name}", *["--quick"] * arguments.quick]
+    ):
+        failed.append(name)
+sys.exit(f"failed: {', '.join(failed)}" if failed else 0)
