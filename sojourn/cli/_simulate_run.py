@@ -25,6 +25,7 @@ from sojourn.theory.sizes import Floats
 
 _JOBS = 1_000_000
 _JOBS_WITH_AUTO = 30_000  # it runs the live code, which is not compiled
+_NOT_SIMULATED = ("timeout", "max_queue", "quantum", "link")
 _USUAL = ("fcfs", "ltfs", "sjf", "ps", "srpt")
 
 
@@ -45,7 +46,8 @@ class Comparison:
 
 def chosen_policies(asked: tuple[str, ...], configured: str | None) -> list[str]:
     names: list[str] = []
-    for word in asked or (("fcfs", configured) if configured else _USUAL):
+    words = [word for option in asked for word in option.split(",")]
+    for word in words or (("fcfs", configured) if configured else _USUAL):
         name = word.strip().lower().replace("_", "-")
         if name not in ("all", "auto", *POLICIES):
             raise InputError(f"there is no policy {word!r}; {suggest(name, ['auto', *POLICIES])}")
@@ -61,7 +63,7 @@ def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparis
     trace, which = workload.draw(jobs, config.seed)
     kept = slice(warm_up(jobs), None)
     results: dict[str, Result] = {}
-    notes: list[str] = []
+    notes = _left_out(setting)
     progress = Progress()
     for policy in policies:
         progress.show(f"simulating {policy}; its first ever run also compiles it")
@@ -86,6 +88,16 @@ def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparis
     return Comparison(setting, jobs, results, list(dict.fromkeys(notes)))
 
 
+def _left_out(setting: Setting) -> list[str]:
+    config, drawn = setting.config, {c.name for c in setting.workload.classes}
+    notes = []
+    if keys := [key for key in _NOT_SIMULATED if key in config.model_fields_set]:
+        notes.append(f"Not simulated, though the config sets it: {', '.join(keys)}.")
+    if idle := [name for name in config.classes if name not in drawn]:
+        notes.append(f"The workload has no jobs of the config's class {idle[0]!r}.")
+    return notes
+
+
 def _fixed(
     setting: Setting, trace: Trace, which: NDArray[np.int64], notes: list[str]
 ) -> tuple[Floats, Expected | None]:
@@ -100,7 +112,10 @@ def _fixed(
     by_name = dict(zip(["", *config.classes], plan.class_slopes, strict=True))
     class_slopes = [by_name[c.name] for c in workload.classes]
     sojourn = sojourn_times(plan, trace, config.slots, np.array(class_slopes)[which])
-    return sojourn, expected(plan, workload, config.slots, class_slopes)
+    theory = expected(plan, workload, config.slots, class_slopes)
+    if not theory and plan.policy.startswith("ml-") and config.slots == 1 and not workload.bursts:
+        notes.append(f"The approximation for {plan.policy} breaks down at these levels.")
+    return sojourn, theory
 
 
 def _auto(config: Config, trace: Trace) -> Floats:

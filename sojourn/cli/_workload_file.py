@@ -6,10 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
-import click
 from pydantic import Field, field_validator, model_validator
 
-from sojourn.adapters.logs import read_trace
+from sojourn.cli._workload_sizes import read_sizes
 from sojourn.config import Config, load
 from sojourn.config.fields import (
     Mistake,
@@ -91,7 +90,7 @@ class _Sizes(_OfAKind):
         self.check_keys(_SIZES)
         if self.file is None:
             if self.kind == "empirical" and self.values is None:
-                raise ValueError("empirical needs values, or a file: a log or a trace")
+                raise ValueError("empirical needs values, or a file: a list of times, or a log")
             self.build(Path())
         elif len(self.given()) > 1:
             raise Mistake(("file",), "cannot be combined with values or shares; keep one")
@@ -99,26 +98,11 @@ class _Sizes(_OfAKind):
 
     def build(self, folder: Path) -> Sizes:
         if self.file is not None:
-            return _logged_sizes(folder / Path(self.file).expanduser())
+            return read_sizes(folder / Path(self.file).expanduser())
         if self.kind == "constant":
             return Sizes.constant(self.given()["mean"])
         sizes: Sizes = getattr(Sizes, self.kind.replace("-", "_"))(**self.given())
         return sizes
-
-
-def _logged_sizes(path: Path) -> Sizes:
-    try:
-        log = read_trace(path)
-    except InputError as error:
-        raise InputError(
-            f"{error}\nA file of sizes must be one that `sojourn replay` reads with no options."
-            " List plain numbers under `values` instead."
-        ) from None
-    if log.skipped:
-        click.echo(f"Lines skipped: {log.skipped}. The first: {log.first_skipped}", err=True)
-    if not log.trace.service.any():
-        raise InputError(f"{path}: every service time is 0")
-    return Sizes.empirical(log.trace.service)
 
 
 class _Arrivals(_OfAKind):

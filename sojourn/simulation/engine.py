@@ -209,11 +209,20 @@ def _rs(run: _Run) -> Times:
 
 
 def _smart(run: _Run) -> Times:
-    if run.plan.rank is None:
+    rank = run.plan.rank
+    if rank is None:
         raise InputError("policy 'smart' needs a rank: a Python function of (remaining, size)")
+
+    def checked(remaining: float, size: float) -> float:
+        try:
+            value = float(rank(remaining, size))
+        except Exception as error:
+            raise InputError(f"rank({remaining:g}, {size:g}) gave no number: {error!r}") from error
+        return math.inf if math.isnan(value) else value
+
     times = run.blank()
     arrival, service = run.arrival.tolist(), run.service.tolist()
-    ranked.own_rank(arrival, service, run.slots, run.plan.rank, run.predicted.tolist(), *times)
+    ranked.own_rank(arrival, service, run.slots, checked, run.predicted.tolist(), *times)
     return times
 
 

@@ -7,6 +7,7 @@ import yaml
 from click.testing import CliRunner
 
 from sojourn.cli import main
+from sojourn.runtime.queues import DISCIPLINES
 
 EXAMPLES = Path(__file__).parents[2] / "examples" / "workloads"
 TWO = """\
@@ -58,7 +59,7 @@ def test_srpt_beats_fcfs_on_every_example(example):
 
 def test_all_policies_run_and_the_seed_decides_the_run():
     first = simulated("--policy", "all")
-    assert len(first) == 24
+    assert set(first) == set(DISCIPLINES) - {"smart"}
     assert first["rap"] == simulated("--policy", "rap")["rap"]
     assert first["rap"] != simulated("--policy", "rap", "--seed", 1)["rap"]
 
@@ -73,6 +74,62 @@ def test_sizes_can_come_from_a_trace(write):
     write("arrival,service\n0,1\n1,3\n", "trace.csv")
     workload = write("load: 0.5\nsizes: {kind: empirical, file: trace.csv}")
     assert simulated(workload, "--policy", "fcfs")["fcfs"]["theory"]["mean"] == pytest.approx(3.25)
+
+
+LISTED = "load: 0.5\nsizes: {kind: empirical, file: sizes.txt}"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "0.5\n1.5",
+        "\ufeffseconds\r\n0.5\r\n\r\n1.5\r\n",
+        "# measured\n500ms\n1.5 s\n",
+        "Latency (ms)\n500\n1500\n",
+        "service,\n0.5,\n1.5,\n",
+        "tookMs\n500\n1500\n",
+        'Dauer\n"0,5"\n"1,500"\n',
+    ],
+)
+def test_sizes_can_come_from_a_list(write, text):
+    write(text, "sizes.txt")
+    theory = simulated(write(LISTED), "--policy", "fcfs")["fcfs"]["theory"]
+    assert theory["mean"] == pytest.approx(1 + 0.5 * 1.25)
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1\n2\nslow\n", "line 3: 'slow' is not a duration"),
+        ("1..5\n2\n", "line 1: '1..5' is not a duration"),
+        ("1\n-2\n", "line 2: '-2' should be a time of 0 or more"),
+        ("1\nnan\n", "line 2"),
+        ("1\n1,500\n", "line 2: the comma in '1,500' is ambiguous"),
+        ("0\n0\n", "every service time is 0"),
+        ("took\nn/a\n2\n", "line 2: 'n/a' is not a duration"),
+        ("arrival\n1\n2\n", "one time a line"),
+        ("", "one time a line"),
+    ],
+)
+def test_a_bad_list_of_sizes_names_its_line(write, text, cause):
+    write(text, "sizes.txt")
+    assert cause in sojourn("simulate", write(LISTED), code=1)
+
+
+def test_a_rank_of_ones_own_is_simulated_or_blamed(write):
+    def config(rank):
+        return "--config", write(f"policy: smart\nrank: {rank}", "sojourn.yaml")
+
+    policies = simulated(*config("operator:mul"), "--policy", "smart,rs")
+    assert policies["smart"]["mean"] == pytest.approx(policies["rs"]["mean"])
+    assert "gave no number" in sojourn("simulate", *config("math:sqrt"), "--jobs", 1000, code=1)
+
+
+def test_settings_that_play_no_part_are_pointed_out(write):
+    config = write("policy: fcfs\ntimeout: 1s\nclasses: {api: {slope: 2}}", "sojourn.yaml")
+    text = sojourn("simulate", "--config", config, "--jobs", 1000)
+    assert "sets it: timeout." in text
+    assert "no jobs of the config's class 'api'" in text
 
 
 @pytest.mark.parametrize(
@@ -93,7 +150,7 @@ def test_sizes_can_come_from_a_trace(write):
         ),
         ("load: 0.5\nsizes: empirical", "needs values, or a file"),
         ("load: 0.5\nsizes: {kind: empirical, file: gone.csv}", "gone.csv"),
-        ("load: 0.5\nsizes: {kind: empirical, file: workload.yaml}", "under `values` instead"),
+        ("load: 0.5\nsizes: {kind: empirical, file: workload.yaml}", "one time a line"),
         ("load: 0.5\narrivals: on-off\n" + SIZES, "line 2: arrivals.burst: is required"),
         ('load: 0.5\nclasses: {"a\\nb": {' + SIZES + " }}", "one line of text"),
     ],

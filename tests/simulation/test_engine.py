@@ -27,7 +27,7 @@ def random_case(policy, seed):
         weights=tuple(rng.choice([1.0, 2.0, 8.0], 3)),
         parameter=0.4,
         exponents=(2.0, 1.0) if seed % 3 else (1.0, 2.0),
-        rank=lambda remaining, size: (size > 1, remaining),
+        rank=lambda remaining, size: 1024 * (size > 1) + remaining,
         seed=seed,
     )
     return plan, np.cumsum(gaps) - 1, service, slots, predicted, slopes
