@@ -12,12 +12,12 @@ from sojourn.simulation.workloads import JobClass, Workload
 from sojourn.theory import (
     Sizes,
     best_partition,
-    best_slopes,
     class_decay_rates,
     decay_rate,
     ltfs_wait_moments,
     sojourn_moments,
 )
+from sojourn.theory.partitions import best_slopes
 
 TWO = Workload(
     0.4, (JobClass("1", 0.5, Sizes.exponential(1)), JobClass("2", 0.5, Sizes.exponential(2)))
@@ -82,6 +82,7 @@ def three_classes(bench: Bench) -> None:
         ["SCV in a class", "load", "SRPT mean", "LTFS mean", "SRPT sd", "LTFS sd"],
         [[*key, *figures[key].T.ravel()] for key in product(SHAPES, (0.3, 0.7, 0.95))],
     )
+    _simulated(bench)
     with bench.plot("three-classes", 2) as axes:
         for panel, a in zip(axes, (0.25, 0.5), strict=True):
             for k, scv in enumerate(SHAPES):
@@ -91,6 +92,21 @@ def three_classes(bench: Bench) -> None:
                 panel.plot(loads, ltfs, f"C{k}", label=f"ltfs, SCV {scv}")
             panel.set(xlabel="load", ylabel=f"E[T]^{a} − sd", yscale="symlog")
             panel.set_title(f"The paper's utility, a = {a}, b = 1")
+
+
+def _simulated(bench: Bench) -> None:
+    """Check the closed forms, and show how much of SRPT's lead is only preemption."""
+    parts = [Sizes.exponential(mean) for mean in MEANS]
+    classes = tuple(map(JobClass, "123", SHARES, parts))
+    workload = Workload(0.7 / np.dot(SHARES, MEANS), classes)
+    rates = np.multiply(workload.rate, SHARES)
+    slopes = best_slopes(rates, [p.moments for p in parts], lambda m, sd: m).slopes
+    rows = []
+    for policy in ("fcfs", "ltfs", "preemptive-ltfs", "srpt"):
+        done = bench.run(Plan(policy), workload, 4_000_000, class_slopes=slopes)
+        found = summarise(done.sojourn, done.service)
+        rows.append([policy, found.mean, found.sd])
+    bench.table("Three classes, simulated: SCV 1, load 0.7.", ["policy", "mean", "sd"], rows)
 
 
 def _against_srpt(shape, load: float) -> np.ndarray:

@@ -19,9 +19,10 @@ POLICIES = ("smart", "las", "fcfs")
 FLOWS, JOBS = (5, 10, 20, 40, 80), 3_000_000
 
 
-def arrivals(name: str) -> dict[int, float]:
-    chances = LOAD * LOAD_SHARES[name] / LOAD_SHARES[name].sum() / SIZES
-    return dict(zip(SIZES.tolist(), chances.tolist(), strict=True))
+def arrivals(name: str, largest: int = 16) -> dict[int, float]:
+    sizes = np.maximum(SIZES * largest // 16, 1)
+    chances = LOAD * LOAD_SHARES[name] / LOAD_SHARES[name].sum() / sizes
+    return dict(zip(sizes.tolist(), chances.tolist(), strict=True))
 
 
 def run(bench: Bench) -> None:
@@ -37,6 +38,16 @@ def run(bench: Bench) -> None:
         header = ["workload", "policy", *(f"size {size}" for size in SIZES)]
         bench.table("Decay rates for a delay of 20 steps, at load 0.8.", header, rows)
         _convergence(bench, axes[2])
+    rows = []
+    for largest, delay in [(16, 5), (16, 10), (16, 20), (8, 4), (12, 4), (16, 4), (20, 4)]:
+        chances = arrivals("high variability", largest)
+        rates = (many_sources_decay_rate(policy, chances, largest, delay) for policy in POLICIES)
+        rows.append([largest, delay, *(f"{rate:.3g}" for rate in rates)])
+    bench.table(
+        "The decay rate of the largest size, with high variability.",
+        ["largest size", "delay", *POLICIES],
+        rows,
+    )
 
 
 def _convergence(bench: Bench, panel) -> None:

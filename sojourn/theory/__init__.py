@@ -8,7 +8,7 @@ from sojourn.theory.orders import (
     delta_for_least_third_moment,
     parameter_for_variance,
 )
-from sojourn.theory.partitions import best_partition, best_slopes
+from sojourn.theory.partitions import best_partition
 from sojourn.theory.priority import preemptive_priority_sojourn_moments, priority_wait_moments
 from sojourn.theory.sharing import level_stretches
 from sojourn.theory.sizes import Sizes
@@ -18,7 +18,6 @@ from sojourn.theory.targets import ltfs_slopes_for_waits, nearest_reachable_wait
 __all__ = [
     "Sizes",
     "best_partition",
-    "best_slopes",
     "class_decay_rates",
     "critical_size",
     "decay_rate",

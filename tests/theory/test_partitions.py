@@ -8,8 +8,8 @@ from sojourn.runtime.plan import Plan
 from sojourn.simulation.expected import expected
 from sojourn.simulation.summary import mean_of
 from sojourn.simulation.workloads import Workload
-from sojourn.theory import Sizes, best_partition, best_slopes, sojourn_moments
-from sojourn.theory.partitions import partition
+from sojourn.theory import Sizes, best_partition, sojourn_moments
+from sojourn.theory.partitions import best_slopes, partition
 from tests.theory.runs import EXPONENTIAL, MM1, TWO_CLASSES, assert_within, run
 
 
