@@ -305,7 +305,9 @@ def test_a_bad_response_is_a_502(rig, answer):
 def test_bytes_after_a_response_reach_no_one(rig):
     client, upstream = rig.start(request() + request("/second"))
     upstream.send(OK + OK.replace(b"ok", b"no"))
-    rig.origin.accept().send(OK)
+    upstream = rig.origin.accept()
+    assert upstream.read().target == "/second"
+    upstream.send(OK)
     assert [client.read().body, client.read().body] == [b"ok", b"ok"]
 
 

@@ -99,6 +99,24 @@ def test_a_request_moves_to_another_upstream_but_never_beyond_its_slots(make, st
     until(lambda: rig.engine.scheduler.slots == 3)
 
 
+@pytest.mark.parametrize("leaves", [False, True])
+def test_a_request_between_upstreams_still_expires_or_leaves(make, stack, leaves):
+    small, large = Origin(stack), Origin(stack)
+    large.refuse()
+    upstream = [{"url": small.url, "slots": 1}, large.url]
+    rig = make(slots=3, timeout=None if leaves else 0.05, proxy={"upstream": upstream})
+    rig.connect(request())
+    small.accept()
+    client = rig.connect(request())
+    if leaves:
+        until(lambda: rig.sidecar.pool.parked)
+        client.close()
+    else:
+        assert b"(timeout)" in client.read().body
+    until(lambda: rig.running == 1)
+    assert not rig.sidecar.pool.parked
+
+
 def test_health_checks_take_an_upstream_out_and_put_it_back(make):
     rig = make(proxy={"health_path": "/health", "health_interval": 0.01})
     (upstream,) = rig.sidecar.pool.upstreams

@@ -1,7 +1,9 @@
 """The responses that the proxy makes itself."""
 
 from email.utils import formatdate
+from functools import lru_cache
 from http import HTTPStatus
+from time import time
 
 __all__ = ["ERRORS", "Fault", "render"]
 
@@ -41,13 +43,18 @@ class Fault(Exception):
         return status, headers, f"{text} ({self.reason}){detail}.\n".encode()
 
 
+@lru_cache(1)
+def _date(second: int) -> str:
+    return formatdate(second, usegmt=True)
+
+
 def render(
     status: int, headers: list[tuple[str, str]], body: bytes, *, keep_alive: bool, head_only: bool
 ) -> bytes:
     fields = {
         **{name.lower(): value for name, value in headers},
         "content-length": str(len(body)),
-        "date": formatdate(usegmt=True),
+        "date": _date(int(time())),
         "connection": "keep-alive" if keep_alive else "close",
     }
     lines = "".join(f"{name}: {value}\r\n" for name, value in fields.items())

@@ -29,33 +29,13 @@ _ORPHAN_BYTES = 4 << 20
 class Exchange(Job):
     """Ends once, in `_conclude`. Its slot goes back before that, in `_release`."""
 
-    # Most exchanges leave most of these as they are, and so do not pay to set them.
-    status = 0
-    """Of the response that the client has been sent, once there is one."""
-    error: str | None = None
-    work: float | None = None
-    """Seconds that the upstream took, less those it spent waiting for the client or the link."""
-    upstream: Upstream | None = None
-    quiet_since = inf
-    """When a sweep first found the upstream silent."""
-    _connection: Connection | None = None
-    _assigned = False
-    _reused = False
-    _attempts = 0
-    _held: bytearray | None = None
-    _reserved = 0
-    _timer: asyncio.TimerHandle | None = None
-    _handshaking = False
-    _continued = False
-    _endless = False
-    _chunking = False
-    _paced: Paced | None = None
-    _held_up = 0.0
-    _held_up_since: float | None = None
-    _orphaned_at = inf
-    _discarded = 0
-    _released = False
-    _over = False
+    # Defaults on the class would be slower: Python does not specialise reading those.
+    __slots__ = (
+        *("client", "sidecar", "request", "body", "status", "error", "work", "upstream"),
+        *("quiet_since", "_connection", "_assigned", "_reused", "_attempts", "_held", "_reserved"),
+        *("_timer", "_handshaking", "_continued", "_keep_alive", "_endless", "_chunking", "_paced"),
+        *("_held_up", "_held_up_since", "_orphaned_at", "_discarded", "_released", "_over"),
+    )
 
     def __init__(self, client: "Client", request: Request) -> None:
         sidecar = client.sidecar
@@ -66,7 +46,24 @@ class Exchange(Job):
         self.request = request
         self.body = request.body
         """The request's body, while some of it is still to come."""
+        self.status = 0
+        """Of the response that the client has been sent, once there is one."""
+        self.error: str | None = None
+        self.work: float | None = None
+        """Seconds that the upstream took, less those spent waiting for the client or the link."""
+        self.upstream: Upstream | None = None
+        self.quiet_since = inf
+        """When a sweep first found the upstream silent."""
+        self._connection: Connection | None = None
+        self._held: bytearray | None = None
+        self._timer: asyncio.TimerHandle | None = None
+        self._paced: Paced | None = None
         self._keep_alive = request.keep_alive
+        self._assigned = self._reused = self._handshaking = self._continued = False
+        self._endless = self._chunking = self._released = self._over = False
+        self._attempts = self._reserved = self._discarded = 0
+        self._held_up, self._orphaned_at = 0.0, inf
+        self._held_up_since: float | None = None
 
     # From the client to the queue.
 
@@ -151,8 +148,11 @@ class Exchange(Job):
         if self.state == "running":
             self.dispatch()
         else:
-            retry_after = self.sidecar.engine.scheduler.retry_after()
-            self._answer(503, *refusal(Overloaded(self.outcome, retry_after)))
+            self._turn_away(self.outcome)
+
+    def _turn_away(self, reason: Outcome) -> None:
+        retry_after = self.sidecar.engine.scheduler.retry_after()
+        self._answer(503, *refusal(Overloaded(reason, retry_after)), "cancelled")
 
     # From the queue to an upstream.
 
@@ -321,9 +321,14 @@ class Exchange(Job):
             paced.ask()
 
     def check(self, now: float) -> None:
-        if self._connection is None:
-            return
         client = self.client
+        if self._connection is None:
+            if self in self.sidecar.pool.parked:  # as good as in the queue
+                if client.hung_up:
+                    self.abandon()
+                elif now > self.deadline:
+                    self._turn_away("timeout")
+            return
         if (client.closing and self.status) or (client.hung_up and self._endless):
             self._orphaned_at = min(self._orphaned_at, now)
             if now - self._orphaned_at >= _ORPHAN_SECONDS:

@@ -21,7 +21,6 @@ _HOP_BY_HOP = frozenset(
     b"connection keep-alive proxy-connection te trailer transfer-encoding upgrade".split()
 )
 _FORWARDED = frozenset(b"forwarded x-forwarded-host x-forwarded-port x-forwarded-proto".split())
-_OF_RESPONSES = {b"content-length": True, **dict.fromkeys(_HOP_BY_HOP, False)}
 _PLAIN_OPTIONS = (b"keep-alive", b"close")
 _ABSOLUTE = re.compile(rb"https?://([^/?#@]+)([/?].*)?", re.IGNORECASE)
 _HOST_BYTES = bytes(c for c in range(33, 127) if c not in b'"#/<>?@\\^`{|}')
@@ -29,23 +28,38 @@ _SAFE = (b"GET", b"HEAD", b"OPTIONS", b"TRACE")
 _FLOW_LENGTH = 128
 
 
-def _sift(head: bytes, wanted: dict[bytes, bool]) -> tuple[list[bytes], Fields]:
-    """The lines that go on, and the values of `wanted`, which says of each whether it goes on."""
-    lines = head.split(b"\r\n")
-    kept = [lines[0]]
-    fields: Fields = {}
-    for line in lines[1:-2]:
-        name, _, value = line.partition(b":")
-        name = name.lower()
-        if name in wanted:
-            value = value.strip()
-            fields[name] = b"%b, %b" % (fields[name], value) if name in fields else value
-            if not wanted[name]:
-                continue
-        elif line[0] <= 32:
-            raise Malformed("a header is folded over two lines")
-        kept.append(line)
-    return kept, fields
+class _Sieve:
+    """Picks out the headers that are the proxy's business."""
+
+    def __init__(self, wanted: dict[bytes, bool]) -> None:
+        """`wanted` says of each name whether its lines go on to the next hop."""
+        self._wanted = wanted
+        # Most lines are let through on their first byte alone.
+        initials = bytes(name[0] for name in wanted)
+        self._initials = frozenset(initials + initials.upper() + bytes(range(33)))
+
+    def sift(self, head: bytes) -> tuple[list[bytes], Fields]:
+        """The lines that go on, and the wanted values."""
+        wanted, initials = self._wanted, self._initials
+        lines = head.split(b"\r\n")
+        kept = [lines[0]]
+        fields: Fields = {}
+        for line in lines[1:-2]:
+            if line[0] in initials:
+                name, _, value = line.partition(b":")
+                name = name.lower()
+                if name in wanted:
+                    value = value.strip()
+                    fields[name] = b"%b, %b" % (fields[name], value) if name in fields else value
+                    if not wanted[name]:
+                        continue
+                elif line[0] <= 32:
+                    raise Malformed("a header is folded over two lines")
+            kept.append(line)
+        return kept, fields
+
+
+_OF_RESPONSES = _Sieve({b"content-length": True, **dict.fromkeys(_HOP_BY_HOP, False)})
 
 
 def _options(connection: bytes, lines: list[bytes]) -> list[bytes]:
@@ -70,31 +84,30 @@ class Rules:
         named = (config.class_header, config.size_header, config.flow)
         self.cls, self.size, self.flow = (name.encode() if name else b"" for name in named)
         self.labels = any(named)
-        self.wanted = {
+        wanted = {
             **{name: True for name in (self.cls, self.size, self.flow) if name},
             **dict.fromkeys((b"content-length", b"expect", b"max-forwards"), True),
             **dict.fromkeys(_FORWARDED, self.trusting),
             **dict.fromkeys((*_HOP_BY_HOP, b"host", b"x-forwarded-for"), False),
         }
+        self.sieve = _Sieve(wanted)
 
 
 class Request:
     """A client's request. Making one raises Malformed or Fault."""
 
-    # Most requests leave these as they are.
-    body: Body | None = None
-    size: float | None = None
-    cls: str | None = None
-    flow: str | None = None
-    chunked = False
-    expects = False
-    """The client waits for "100 Continue" before it sends the body."""
-    websocket = False
-    last_hop = False
-    """Max-Forwards has run out."""
-
     def __init__(self, head: bytes, peer: bytes, rules: Rules) -> None:
-        lines, fields = _sift(head, rules.wanted)
+        self.body: Body | None = None
+        self.size: float | None = None
+        self.cls: str | None = None
+        self.flow: str | None = None
+        self.chunked = self.websocket = False
+        self.expects = False
+        """The client waits for "100 Continue" before it sends the body."""
+        self.last_hop = False
+        """Max-Forwards has run out."""
+
+        lines, fields = rules.sieve.sift(head)
         try:
             method, target, version = lines[0].split()
         except ValueError:
@@ -203,12 +216,11 @@ def _length(value: bytes) -> int:
 class Response:
     """An upstream's response. Making one raises Malformed."""
 
-    length: int | None = None
-    chunked = False
-    upgrade = b""
-
     def __init__(self, head: bytes) -> None:
-        lines, fields = _sift(head, _OF_RESPONSES)
+        self.length: int | None = None
+        self.chunked = False
+        self.upgrade = b""
+        lines, fields = _OF_RESPONSES.sift(head)
         self.keep_alive = head.startswith(b"HTTP/1.1 ")
         if not self.keep_alive:
             if not head.startswith(b"HTTP/1.0 "):
