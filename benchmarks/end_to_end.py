@@ -10,9 +10,9 @@ each with its own upstream and the same limit:
   numba's cache is warm.
 
 Times are scaled back to the workload's own seconds, so a millisecond of overhead shows as 0.06 s on
-the real traces, and sojourn's one solve a second becomes one a minute. Each cell is the median of
-three repeats of the same requests, then their range. The replay rows have no sockets and no such
-handicap. A size hint is sent as a body of that many bytes.
+the real traces, sojourn's one solve a second becomes one a minute, and its solver takes minutes to
+start. The replay rows have no sockets and no such handicap. Each cell is the median of three
+repeats of the same requests, then their range. A size hint is sent as a body of that many bytes.
 """
 
 import argparse
@@ -109,6 +109,8 @@ def over_sockets(workload: Workload, speedup: float) -> dict[str, np.ndarray]:
     for name, played in results.items():
         if lost := np.count_nonzero(played.statuses != 200):
             raise SystemExit(f"{lost} requests of {workload.name} failed through {name}")
+    if (lag := np.quantile(results[SOJOURN].lags, 0.99)) > 0.01:
+        print(f"The machine is busy: 1 % of requests went out over {lag * 1000:.0f} ms late.\n")
     return {name: played.sojourns * speedup for name, played in results.items()}
 
 

@@ -6,10 +6,12 @@ letters, so that none is folded into a route with others. A client leaves after 
 
 Goodput is the work in the answers that clients received, as a share of slots × time. A request's
 work is counted in the period in which its answer came. Memory is the resident set. Series are the
-samples on /metrics, which is scraped throughout.
+samples on /metrics, which is scraped throughout. It needs two idle cores: if the sender or the
+proxy is short of processor time, that is what gets measured.
 
 The last table repeats a tenth of the run, with and without that timeout, beside HAProxy with and
-without the same `timeout queue`.
+without the same `timeout queue`. HAProxy hangs up on the upstream when a client leaves, and gets
+the slot back at once; sojourn keeps it taken until the work is done.
 """
 
 import argparse
@@ -36,8 +38,8 @@ _FOLDERS = {"img": (0.5, 1), "page": (0.4, 4), "report": (0.1, 20)}  # share, re
 _AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
 
 
-def generate(seconds: float) -> Trace:
-    rng, count = np.random.default_rng(0), round(RATE * seconds)
+def generate(seconds: float, rate: float) -> Trace:
+    rng, count = np.random.default_rng(0), round(rate * seconds)
     shares, sizes = np.array(list(_FOLDERS.values())).T
     folder, names = rng.choice(len(sizes), count, p=shares), list(_FOLDERS)
     service = sizes[folder] * rng.lognormal(0, 0.5, count)
@@ -83,10 +85,11 @@ async def watched(trace: Trace, proxy: processes.Running, ends: np.ndarray):
         return await asyncio.gather(play(trace, proxy.port, PATIENCE), watch(http))
 
 
-def endure(seconds: float) -> None:
-    trace, edges = generate(seconds), np.linspace(0, seconds, PERIODS + 1)
+def endure(seconds: float, rate: float) -> None:
+    trace, edges = generate(seconds, rate), np.linspace(0, seconds, PERIODS + 1)
     with sojourn(TIMEOUT) as proxy:
         played, readings = run(watched(trace, proxy, edges[1:]))
+        cores = peers.cpu_seconds(proxy.process.pid) / seconds
     print("| until, s | paths so far | goodput | proxy, MB | solver, MB | series |")
     print("|--:|--:|--:|--:|--:|--:|")
     for start, end, (memory, solver, series) in zip(edges, edges[1:], readings, strict=False):
@@ -95,13 +98,15 @@ def endure(seconds: float) -> None:
     served, refused, left = (np.count_nonzero(played.statuses == code) for code in (200, 503, 0))
     print(
         f"\nGoodput {goodput(trace, played, 0, seconds):.1%} in all. Of {len(trace):,} requests, "
-        f"{served:,} were answered, {refused:,} were refused, and {left:,} got no answer in time.",
+        f"{served:,} were answered, {refused:,} were refused, and {left:,} got no answer in time. "
+        f"The proxy used {cores:.0%} of a core, and the sender was at most "
+        f"{played.lags.max():.2f} s late.",
         flush=True,
     )
 
 
-def compare(seconds: float) -> None:
-    trace = generate(seconds)
+def compare(seconds: float, rate: float) -> None:
+    trace = generate(seconds, rate)
     print("\n| goodput | sojourn | HAProxy |\n|---|--:|--:|")
     for timeout in (TIMEOUT, None):
         with sojourn(timeout) as proxy:
@@ -119,10 +124,11 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true", help="3 s, without the last table")
     parser.add_argument("--seconds", type=float, default=300)
+    parser.add_argument("--rate", type=float, default=RATE, help="lower it on a slow machine")
     options = parser.parse_args()
-    endure(3 if options.quick else options.seconds)
+    endure(3 if options.quick else options.seconds, options.rate)
     if not options.quick:
-        compare(options.seconds / 10)
+        compare(options.seconds / 10, options.rate)
 
 
 if __name__ == "__main__":

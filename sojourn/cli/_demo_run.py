@@ -16,6 +16,7 @@ from sojourn.simulation.trace import Trace
 __all__ = ["run_demo"]
 
 _POLICIES = ("fcfs", "auto")
+_BUSY_LAG = 0.02
 
 
 def run_demo(seconds: int) -> None:
@@ -61,6 +62,8 @@ def _report(trace: Trace, fcfs: Played, auto: Played) -> str:
     routes = np.array([route_of(key or "") for key in trace.keys or ()])
     for route in sorted(set(routes), key=lambda route: trace.service[routes == route].mean()):
         lines.append(_row(route, *(each.sojourns[routes == route].mean() for each in (fcfs, auto))))
+    if np.quantile(auto.lags, 0.99) > _BUSY_LAG:
+        lines += ["", "This machine was busy, which slowed both proxies and blurs the comparison."]
     lines += [
         "",
         "Every request counts, also those from before auto had a plan.",

@@ -1,11 +1,14 @@
 """Back-pressure, slow clients and clients that leave."""
 
+import asyncio
+import socket
 import threading
 import time
 from contextlib import suppress
 
 import pytest
 
+from sojourn.adapters.proxy.server import listen, run
 from tests.proxy.wire import OK, request, until
 
 GB = 1 << 30
@@ -149,6 +152,29 @@ def test_header_and_idle_timeouts(make):
     assert silent.rest() == b""
     upstream.send(OK)  # neither limit applies to a request under way
     assert idle.rest() == OK
+
+
+def test_a_burst_of_connections_is_accepted_in_few_turns_of_the_loop(stack):
+    accepted = []
+
+    class Counted(asyncio.Protocol):
+        def connection_made(self, transport):
+            accepted.append(transport)
+            transport.close()
+
+    async def turns_to_accept(count):
+        sock, turns = stack.enter_context(socket.create_server(("127.0.0.1", 0))), 0
+        listeners = await listen(sock, Counted)
+        for _ in range(count):
+            stack.enter_context(socket.create_connection(sock.getsockname()))
+        while len(accepted) < count:
+            turns += 1
+            await asyncio.sleep(0)
+        for listener in listeners:
+            listener.close()
+        return turns
+
+    assert run(turns_to_accept(100)) < 50
 
 
 def test_too_many_connections(make):

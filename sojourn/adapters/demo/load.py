@@ -29,6 +29,8 @@ class Played:
     """From when it was due, so a late sender hides no delay, to the end of its answer."""
     statuses: NDArray[np.int16]
     """0 if no answer came."""
+    lags: NDArray[np.float64]
+    """How late the sender was. If that is much, the machine was too busy for the run to count."""
 
 
 def figures(sojourns: NDArray[np.float64]) -> dict[str, float]:
@@ -40,7 +42,7 @@ def figures(sojourns: NDArray[np.float64]) -> dict[str, float]:
 async def play(
     trace: Trace, port: int, patience: float = 120.0, progress: Callable[[int], None] | None = None
 ) -> Played:
-    """Send `trace` to a loopback port. A client leaves after `patience` seconds.
+    """Send `trace` to a loopback port. A client leaves `patience` seconds after it was due.
 
     A size hint is sent as a body of that many bytes. `progress` is told of each request sent.
     """
@@ -75,7 +77,9 @@ def _request(trace: Trace, index: int) -> bytes:
 
 class _Player:
     def __init__(self, requests: int, port: int, patience: float) -> None:
-        self.played = Played(np.full(requests, np.nan), np.zeros(requests, np.int16))
+        self.played = Played(
+            np.full(requests, np.nan), np.zeros(requests, np.int16), np.zeros(requests)
+        )
         self.idle: dict[_Connection, float] = {}
         self.open = 0
         self.patience = patience
@@ -84,6 +88,10 @@ class _Player:
 
     def send(self, index: int, due: float, request: bytes) -> None:
         self.open += 1
+        lag = self.played.lags[index] = monotonic() - due
+        if lag >= self.patience:
+            self.record(index, due, 0)
+            return
         while self.idle:
             connection, since = self.idle.popitem()
             if due - since < _IDLE and not connection.transport.is_closing():
@@ -97,7 +105,8 @@ class _Player:
     async def _dial(self, index: int, due: float, request: bytes) -> None:
         loop, connection = asyncio.get_running_loop(), _Connection(self)
         try:
-            await loop.create_connection(lambda: connection, "127.0.0.1", self._port)
+            async with asyncio.timeout(due + self.patience - monotonic()):
+                await loop.create_connection(lambda: connection, "127.0.0.1", self._port)
         except OSError:
             self.record(index, due, 0)
         else:
@@ -120,7 +129,8 @@ class _Connection(asyncio.Protocol):
         self.transport = cast(asyncio.Transport, transport)
 
     def send(self, index: int, due: float, request: bytes) -> None:
-        timer = asyncio.get_running_loop().call_later(self._player.patience, self.transport.close)
+        left = due + self._player.patience - monotonic()
+        timer = asyncio.get_running_loop().call_later(left, self.transport.close)
         self._asked = index, due, timer
         if self.transport.is_closing():
             self._end(0)

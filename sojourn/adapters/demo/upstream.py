@@ -5,12 +5,13 @@ standard input is closed.
 """
 
 import asyncio
+import socket
 import sys
 from typing import cast
 
 from httptools import HttpParserError, HttpRequestParser
 
-from sojourn.adapters.proxy.server import raise_file_limit, run
+from sojourn.adapters.proxy.server import listen, raise_file_limit, run
 
 __all__ = ["main"]
 
@@ -44,9 +45,12 @@ class _Worker(asyncio.Protocol):
 
 async def main() -> None:
     raise_file_limit()
-    server = await asyncio.get_running_loop().create_server(_Worker, "127.0.0.1", 0, backlog=1024)
-    print(f"listening on http://127.0.0.1:{server.sockets[0].getsockname()[1]}", flush=True)
+    with socket.create_server(("127.0.0.1", 0)) as sock:
+        listeners = await listen(sock, _Worker)
+        print(f"listening on http://127.0.0.1:{sock.getsockname()[1]}", flush=True)
     await asyncio.to_thread(sys.stdin.read)
+    for listener in listeners:
+        listener.close()
 
 
 if __name__ == "__main__":

@@ -21,13 +21,14 @@ from sojourn.config import Config
 from sojourn.config.proxy import ProxyConfig, host_and_port
 from sojourn.errors import ConfigError
 
-__all__ = ["raise_file_limit", "run", "serve"]
+__all__ = ["listen", "raise_file_limit", "run", "serve"]
 
 T = TypeVar("T")
 
 log = logging.getLogger("sojourn")
 
 _BACKLOG = 4096
+_LISTENERS = 16
 _MOST_FILES = 1 << 20
 
 
@@ -55,6 +56,21 @@ def raise_file_limit() -> int:
     return soft if soft >= 0 else _MOST_FILES
 
 
+async def listen(
+    sock: socket.socket, protocol: Callable[[], asyncio.Protocol]
+) -> list[asyncio.Server]:
+    """Accept on copies of `sock`.
+
+    libuv accepts one connection for each listener at each turn of the loop. Turns are long under
+    load, so with one listener a burst would wait in the kernel, where it is not ordered or timed.
+    """
+    loop = asyncio.get_running_loop()
+    return [
+        await loop.create_server(protocol, sock=sock.dup(), backlog=_BACKLOG)
+        for _ in range(_LISTENERS)
+    ]
+
+
 async def serve(load: Callable[[], Config]) -> None:
     """Serve until SIGTERM or SIGINT. `load` gives the config, at the start and on each SIGHUP."""
     config, loop = load(), asyncio.get_running_loop()
@@ -67,9 +83,7 @@ async def serve(load: Callable[[], Config]) -> None:
             loop.add_signal_handler(signal.SIGHUP, _reload, sidecar, load)
         urls = _url(front), _url(back), ", ".join(each.url for each in config.proxy.upstream)
         # The servers close the copies that they are given.
-        listener = await loop.create_server(
-            lambda: Client(sidecar), sock=front.dup(), backlog=_BACKLOG
-        )
+        listeners = await listen(front, lambda: Client(sidecar))
         admin = await asyncio.start_server(Admin(sidecar).serve, sock=back.dup())
     log.info("listening on %s, admin on %s, forwarding to %s", *urls)
     gc.freeze()  # so that a full collection does not walk every imported module
@@ -78,7 +92,8 @@ async def serve(load: Callable[[], Config]) -> None:
         async with asyncio.TaskGroup() as group:
             chores = [group.create_task(sidecar.sweep()), group.create_task(sidecar.pool.watch())]
             await stops.acquire()
-            listener.close()
+            for listener in listeners:
+                listener.close()
             await _drain(sidecar, stops)
             for chore in chores:
                 chore.cancel()

@@ -24,7 +24,7 @@ log = logging.getLogger("sojourn")
 
 _SWEEP = 0.1
 _SWEEP_BATCH = 1000
-_SPARE_FILES = 64
+_SPARE_FILES = 96
 
 
 class Sidecar:
