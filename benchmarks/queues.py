@@ -3,15 +3,17 @@
 Each discipline's queue is held at 100 jobs and then at 1,000,000, of 200 predicted sizes, while
 jobs are pushed and popped, and pushed and cancelled at random. Costs are CPU time, the least of
 five rounds, with the garbage collector off. The weight is what tracemalloc sees of 20,000 tasks
-waiting in a dispatcher, less the same tasks each waiting on a future of its own.
+waiting in a dispatcher, less the same tasks waiting on an `asyncio.Semaphore`.
 """
 
 import argparse
 import asyncio
 import gc
+import logging
 import random
 import time
 import tracemalloc
+from functools import partial
 
 from sojourn import Dispatcher
 from sojourn.config import load_config
@@ -79,23 +81,21 @@ async def weight(wait, count):
 
 
 async def bytes_a_job(policy, count):
-    async def bare():
-        await asyncio.get_running_loop().create_future()
+    async def wait(enter):
+        async with enter("GET /"):
+            await asyncio.Event().wait()
 
-    async def queued():
-        async with dispatcher.slot("GET /"):
-            await bare()
-
+    semaphore = asyncio.Semaphore(1)
     async with Dispatcher(1, policy, max_queue=count, rank=max) as dispatcher:
-        return await weight(queued, count) - await weight(bare, count)
+        ours = await weight(partial(wait, dispatcher.slot), count)
+    return ours - await weight(partial(wait, lambda _: semaphore), count)
 
 
 def main(long, operations, tasks):
     gc.disable()
+    logging.disable(logging.WARNING)  # that these jobs never pause
     everyone = jobs(long + operations)
-    print(
-        f"| policy | push + pop at 100, µs | growth at {long:,} | push + cancel, µs | growth | bytes |"
-    )
+    print(f"| policy | push + pop, µs | growth at {long:,} | push + cancel, µs | growth | bytes |")
     print("|---|--:|--:|--:|--:|--:|")
     for policy in DISCIPLINES:
         few, many = (

@@ -4,7 +4,8 @@ Poisson arrivals, 1,000 a second at load 0.9, over 32 routes whose sizes span 1 
 asks to run every millisecond, and a stall is the CPU time that the loop's thread used between two
 runs, so that time taken by other programs does not count; lateness by the clock is beside it.
 `fcfs` solves nothing and is the peer. The solver's share of a core leaves out its first answer,
-which waits for numba to load or compile.
+which waits for numba to load or compile. What was imported is frozen out of garbage collection,
+since a full collection of it stalls any program for longer.
 """
 
 import argparse
@@ -78,7 +79,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
     seconds = 1 if parser.parse_args().quick else 60
-    gc.freeze()  # a full collection of what was imported stalls any program for longer
+    gc.freeze()
     print("| | solves | longest stall, ms | latest timer, ms | solver, share of a core |")
     print("|---|--:|--:|--:|--:|")
     for name, options in CASES.items():

@@ -105,7 +105,8 @@ class Engine:
         profile = self.predictor.profile(key or "", job.size, self.names[cls])
         job.predicted = profile.predicted
         job.lesson = None if now < profile.rest else profile.enrol(now)
-        job.deadline = now + (self._timeouts[cls] if timeout is None else timeout)
+        if timeout is not None or (timeout := self._timeouts[cls]) is not None:
+            job.deadline = now + timeout
         self.observer.arrived(job, now)
         return self.scheduler.admit(job, now)
 
@@ -195,7 +196,7 @@ class Engine:
         patterns = [(), *(cls.match for cls in classes)]
         self._classify = Classifier(patterns) if any(patterns) else None
         self._bypassing = {index for index, cls in enumerate(classes, 1) if cls.bypass}
-        usual = inf if config.timeout is None else config.timeout
+        usual = config.timeout
         self._timeouts = [usual, *(usual if c.timeout is None else c.timeout for c in classes)]
         self.scheduler.importance = first_plan(config).class_slopes
         self.scheduler.quantum = config.quantum

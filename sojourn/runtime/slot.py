@@ -56,9 +56,24 @@ class Slot(Job):
 
     _waiter: "asyncio.Future[None]"
 
-    async def __aenter__(self) -> Self:
-        if not self._admit():
-            await self._wait()
+    async def __aenter__(self, _queued: bool = False) -> Self:
+        # One coroutine, not two: each would add a frame to every waiting job.
+        if not _queued and self._admit():
+            return self
+        timer = None
+        if self.deadline != inf:
+            timer = self._waiter.get_loop().call_later(self.deadline - self.arrival, self._expire)
+        try:
+            await self._waiter
+        except BaseException as error:
+            # This also returns a slot that was granted after the cancellation, or just before.
+            self._leave(type(error))
+            raise
+        finally:
+            if timer is not None:
+                timer.cancel()
+        if self.state == "ended" and self.outcome in REFUSALS:
+            raise Overloaded(self.outcome, self._host.engine.scheduler.retry_after())
         return self
 
     async def __aexit__(
@@ -116,20 +131,7 @@ class Slot(Job):
         return False
 
     async def _wait(self) -> None:
-        timer = None
-        if self.deadline != inf:
-            timer = self._waiter.get_loop().call_later(self.deadline - self.arrival, self._expire)
-        try:
-            await self._waiter
-        except BaseException as error:
-            # This also returns a slot that was granted after the cancellation, or just before.
-            self._leave(type(error))
-            raise
-        finally:
-            if timer is not None:
-                timer.cancel()
-        if self.state == "ended" and self.outcome in REFUSALS:
-            raise Overloaded(self.outcome, self._host.engine.scheduler.retry_after())
+        await self.__aenter__(True)
 
     def _give_up(self) -> None:
         """End the job, and with it any `_wait`, as no one wants its result."""
