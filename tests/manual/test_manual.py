@@ -32,7 +32,7 @@ def blocks(language):
 
 def commands():
     script = "".join(block.values[0] for block in blocks("sh")).replace("\\\n", " ")
-    return re.findall(r"(?:^|\| )sojourn ([^>#|\n]+)", script, re.MULTILINE)
+    return re.findall(r"(?:^|\| )sojourn (.+?)(?: [>#|] .*)?$", script, re.MULTILINE)
 
 
 def page(name):
@@ -81,7 +81,7 @@ def write_logs(command):
 
 @pytest.mark.parametrize("command", commands())
 def test_commands_run(command, tmp_path, monkeypatch):
-    name, *arguments = shlex.split(command)
+    name, *arguments = shlex.split(command, comments=True)
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "examples", "examples")
     write_logs(command)
