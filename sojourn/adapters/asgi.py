@@ -24,6 +24,9 @@ App = Callable[[Scope, Receive, Send], Awaitable[None]]
 _FILE_SENDS = ("http.response.pathsend", "http.response.zerocopysend")
 _BODIES = frozenset(("http.response.body", *_FILE_SENDS))
 _CLIENT_LEFT = 499  # as nginx logs it
+# Watching for a client to leave takes tasks that cost more than all the rest of the middleware.
+# Few clients leave this soon, so a shorter wait goes without.
+_UNWATCHED = 0.05
 
 
 def _path(scope: Scope) -> str:
@@ -119,15 +122,17 @@ class SojournMiddleware:
         self, scope: Scope, lookout: Lookout, observed: Send, send: Send, slot: Slot
     ) -> None:
         """Serve a request that has to wait, for a slot or for the link."""
-        with contextlib.closing(lookout):
+        try:
             if slot.state == "waiting":
-                # Reading would tell a client that waits for "100 Continue" to go ahead.
-                if header(scope, b"expect") is None:
-                    lookout.watch(slot._give_up)
+                timer = asyncio.get_running_loop().call_later(
+                    _UNWATCHED, _watch, scope, lookout, slot
+                )
                 try:
                     await slot._wait()
                 except Overloaded as error:
                     return await _respond(send, 503, *refusal(error))
+                finally:
+                    timer.cancel()
                 lookout.stand_down()
             if lookout.gone:
                 # No one will read it, but middleware around this one insists on a response.
@@ -140,6 +145,8 @@ class SojournMiddleware:
                 scope["extensions"] = {k: v for k, v in offered.items() if k not in _FILE_SENDS}
                 observed = Paced(link, slot, observed, lookout)
             return await self.app(scope, lookout, observed)
+        finally:
+            lookout.close()
 
     def _link_here(self) -> Link | None:
         """A link's timer dies with its loop, and a test client runs a loop for each request."""
@@ -162,6 +169,12 @@ class SojournMiddleware:
             return message
 
         return following
+
+
+def _watch(scope: Scope, lookout: Lookout, slot: Slot) -> None:
+    # Reading would tell a client that waits for "100 Continue" to go ahead.
+    if header(scope, b"expect") is None:
+        lookout.watch(slot._give_up)
 
 
 def _is_worker() -> bool:

@@ -23,7 +23,8 @@ class Upstream:
         self.now = self.peak = self.recent_peak = 0
 
     async def serve(self, reader, writer):
-        with contextlib.closing(writer), contextlib.suppress(OSError, EOFError):
+        ends = (OSError, EOFError, asyncio.CancelledError)
+        with contextlib.closing(writer), contextlib.suppress(*ends):
             while True:
                 head = await reader.readuntil(b"\r\n\r\n")
                 self.now += 1

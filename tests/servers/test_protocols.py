@@ -40,10 +40,33 @@ async def test_a_waiting_body_is_read_only_so_far():
     app = asgi.SojournMiddleware(answer, slots=1)
     async with app.dispatcher.slot():
         request = asyncio.create_task(app(scope(), endless, discard))
+        await eventually(lambda: reads)
         for _ in range(100):
             await asyncio.sleep(0)
     await request
     assert len(reads) == 7  # the first to pass 64 KiB
+
+
+async def test_a_body_that_was_partly_read_ahead_arrives_whole_and_in_order():
+    sent, received = asyncio.Queue(), []
+
+    async def reader(scope, receive, send):
+        for _ in range(4):
+            received.append((await receive())["body"])
+
+    def send_parts(*parts):
+        for part in parts:
+            sent.put_nowait({"type": "http.request", "body": part, "more_body": part != b"d"})
+
+    app = asgi.SojournMiddleware(reader, slots=1)
+    async with app.dispatcher.slot():
+        request = asyncio.create_task(app(scope(), sent.get, discard))
+        send_parts(b"a", b"b")
+        await eventually(sent.empty)
+    await eventually(lambda: len(received) == 2)
+    send_parts(b"c", b"d")
+    await request
+    assert received == [b"a", b"b", b"c", b"d"]
 
 
 async def test_a_server_that_repeats_its_last_message_is_not_polled():
@@ -56,6 +79,7 @@ async def test_a_server_that_repeats_its_last_message_is_not_polled():
     app = asgi.SojournMiddleware(answer, slots=1)
     async with app.dispatcher.slot():
         request = asyncio.create_task(app(scope(), repeating, discard))
+        await eventually(lambda: reads)
         for _ in range(100):
             await asyncio.sleep(0)
     await request
@@ -66,7 +90,8 @@ async def test_a_cancelled_request_leaves_no_slot_or_task_behind():
     app = asgi.SojournMiddleware(lambda scope, receive, send: receive(), slots=1)
     before = asyncio.all_tasks()
     requests = [asyncio.create_task(app(scope(), silence, discard)) for _ in range(3)]
-    await eventually(lambda: busy(app.dispatcher) == (1, 2))
+    await eventually(lambda: len(asyncio.all_tasks() - before) == 5)  # two watch their clients
+    assert busy(app.dispatcher) == (1, 2)
     for request in (requests[2], requests[0], requests[1]):
         request.cancel()
         await asyncio.sleep(0)
