@@ -83,7 +83,7 @@ def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparis
             f"The run is short for this tail: its mean squared size is {drawn:.2f} times the true"
             " one, so the intervals are too narrow. Raise --jobs."
         )
-    elif any(r.summary.mean.margin > 0.25 * r.summary.mean.value for r in results.values()):
+    elif any(r.summary.mean.margin > 0.15 * r.summary.mean.value for r in results.values()):
         notes.append("The run is too short for the queue to settle. Raise --jobs.")
     return Comparison(setting, jobs, results, list(dict.fromkeys(notes)))
 

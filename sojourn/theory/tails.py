@@ -21,6 +21,8 @@ _SMART = ("srpt", "psjf", "rs", "smart-2d")
 _LIKE_A_BUSY_PERIOD = ("las", "lcfs", "preemptive-lcfs", "lrpt")
 _BY_CLASS = ("ltfs", "preemptive-ltfs", "priority", "preemptive-priority")
 _RANDOM = ("random", "random-insertion")
+_OTHERS = ("sjf", "smart", "ps", "dps", "ml-prio", "ml-dps")
+_POLICIES = sorted({*ORDERS, *_SMART, *_LIKE_A_BUSY_PERIOD, *_BY_CLASS, *_OTHERS})
 
 
 def decay_rate(policy: str, rate: float, sizes: Sizes, slots: int = 1) -> float:
@@ -29,6 +31,7 @@ def decay_rate(policy: str, rate: float, sizes: Sizes, slots: int = 1) -> float:
     On many slots one is known only for fcfs. Under ps it is known if sizes have an exponential
     tail, and under random order if they are exponential.
     """
+    _known(policy)
     stable(number("rate", rate, positive=True) * sizes.mean / _checked(slots))
     if sizes.decay == 0:
         return 0.0
@@ -107,6 +110,7 @@ def tail_index(policy: str, alpha: float, load: float, slots: int = 1) -> float:
 
     `load` is per slot. On many slots one is known only for fcfs and ps.
     """
+    _known(policy)
     stable(number("load", load, positive=True))
     if not 1 < alpha < math.inf:
         raise InputError(f"alpha is {alpha:g}, but must be above 1, or sizes have no mean")
@@ -119,6 +123,11 @@ def tail_index(policy: str, alpha: float, load: float, slots: int = 1) -> float:
     if policy in (*_SMART, "ps", "dps", "las", "preemptive-lcfs"):
         return alpha
     return alpha - 1 if policy in (*ORDERS, "priority", "sjf", "ltfs", "lrpt") else math.nan
+
+
+def _known(policy: str) -> None:
+    if policy not in _POLICIES:
+        raise InputError(f"{policy!r} is not one of {', '.join(_POLICIES)}")
 
 
 def _checked(slots: int) -> int:

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 from sojourn.runtime.plan import Plan
-from sojourn.simulation.engine import simulate
+from sojourn.simulation.engine import POLICIES, simulate
 from sojourn.simulation.workloads import Workload
 from sojourn.theory import (
     Sizes,
@@ -36,6 +36,15 @@ def test_mm1_rates():
         assert decay_rate(policy, 0.7, EXPONENTIAL) == pytest.approx((1 - math.sqrt(0.7)) ** 2)
     assert decay_rate("fcfs", 0.7, Sizes.lognormal(1, 1)) == 0
     assert math.isnan(decay_rate("srpt", 0.7, EXPONENTIAL, slots=2))
+
+
+def test_no_policy_beats_fcfs_on_a_light_tail_and_a_misspelt_one_is_refused():
+    for policy in POLICIES:
+        assert not decay_rate(policy, 0.7, EXPONENTIAL) > 0.3 + 1e-9
+    with pytest.raises(ValueError, match="'sprt' is not one of"):
+        decay_rate("sprt", 0.7, EXPONENTIAL)
+    with pytest.raises(ValueError, match="'sprt' is not one of"):
+        tail_index("sprt", 2.2, 0.7)
 
 
 def test_srpt_is_fcfs_when_all_sizes_are_equal():
