@@ -137,6 +137,8 @@ def _explain(model: type[BaseModel], details: ErrorDetails) -> tuple[Where, str]
         return (*where, *cause.where), str(cause)
     if kind == "value_error":
         return where, str(cause)
+    if where[-1:] == ("[key]",):
+        return (*where[:-2], str(where[-2])), "a name should be text; put it in quotes"
     if kind == "missing":
         return where, "is required; add it"
     if kind == "extra_forbidden":

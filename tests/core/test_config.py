@@ -39,6 +39,7 @@ def saved(tmp_path):
         ("slots: 4\ntarget:\n  max_sd: 1\n  weight: 2", ["line 4", "cannot be combined"]),
         ("slots: 4\npolicy: srpt\nredis: redis://host", ["line 2", "policy"]),
         ("slots: 4\nclasses:\n  redis: redis://:secret@host", ["line 3", "redis://***@host"]),
+        ("slots: 4\nclasses:\n  404:", ["line 3", "put it in quotes"]),
         ("version: 2\nslots: 4", ["line 1", "version"]),
         ("- slots", ["line 1", "key: value"]),
     ],
