@@ -1,7 +1,7 @@
 """`slots: auto` through the proxy, on an upstream whose capacity changes.
 
 The upstream has 16 workers, then 48, then 8, for 40 s each, and queues what it cannot start. Jobs
-take 50 ms on average, and are offered at 1.3 times the capacity of the moment. The peer is the same
+take 0.1 s on average, and are offered at 1.3 times the capacity of the moment. The peer is the same
 proxy with `slots: 16`, which is right at first. Both have `max_queue: 100`.
 
 All is measured at the upstream, over the second half of each phase: the median number of requests
@@ -26,7 +26,7 @@ from sojourn.adapters.proxy.server import run
 from sojourn.simulation.trace import Trace
 
 WORKERS = (16, 48, 8)
-SERVICE, LOAD = 0.05, 1.3
+SERVICE, LOAD = 0.1, 1.3
 
 
 class Upstream:
