@@ -1,12 +1,13 @@
 """`slots: auto` through the proxy, on an upstream whose capacity changes.
 
-The upstream has 16 workers, then 48, then 8, for 40 s each, and queues what it cannot start. Jobs
+The upstream has 16 workers, then 48, then 8, for 80 s each, and queues what it cannot start. Jobs
 take 0.1 s on average, and are offered at 1.3 times the capacity of the moment. The peer is the same
 proxy with `slots: 16`, which is right at first. Both have `max_queue: 100`.
 
 All is measured at the upstream, over the second half of each phase: the median number of requests
 that it holds, the share of its workers' time that is used, and the mean wait in its own queue,
-where no scheduler can order it.
+where no scheduler can order it. The capacity counts as found when, for one second, the upstream
+holds on average within 30 % of its workers.
 """
 
 import argparse
@@ -55,6 +56,14 @@ class Upstream:
         self._busy -= 1
         self._start()
 
+    def found(self, start: float, seconds: float) -> str:
+        ended, held, *_ = np.array(self.jobs).T
+        for second in range(int(seconds)):
+            sample = held[(ended - start) // 1 == second]
+            if len(sample) and abs(sample.mean() / self.workers - 1) <= 0.3:
+                return f"{second + 1} s"
+        return "never"
+
     def _start(self) -> None:
         while self._queue and self._busy < self.workers:
             self._busy += 1
@@ -83,15 +92,18 @@ async def measure(slots: str, seconds: float) -> list[str]:
             late = [job for job in upstream.jobs if end - seconds / 2 <= job[0] < end]
             _, held, wait, work = np.array(late).T
             used = work.sum() / (workers * seconds / 2)
-            cells.append(f"{np.median(held):.0f} | {used:.0%} | {wait.mean() * 1000:.0f} ms")
+            found = upstream.found(end - seconds, seconds)
+            cells.append(
+                f"{found} | {np.median(held):.0f} | {used:.0%} | {wait.mean() * 1000:.0f} ms"
+            )
     return cells
 
 
 async def compare(seconds: float) -> None:
     settings = ("auto", str(WORKERS[0]))
     results = await asyncio.gather(*(measure(slots, seconds) for slots in settings))
-    print("| upstream's workers | slots | requests it holds | capacity used | wait inside it |")
-    print("|--:|---|--:|--:|--:|")
+    print("| workers | slots | found within | requests held | capacity used | wait inside |")
+    print("|--:|---|--:|--:|--:|--:|")
     for phase, workers in enumerate(WORKERS):
         for slots, cells in zip(settings, results, strict=True):
             print(f"| {workers} | {slots} | {cells[phase]} |")
@@ -100,7 +112,7 @@ async def compare(seconds: float) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
     parser.add_argument("--quick", action="store_true", help="1 s a phase")
-    run(compare(1 if parser.parse_args().quick else 40))
+    run(compare(1 if parser.parse_args().quick else 80))
 
 
 if __name__ == "__main__":

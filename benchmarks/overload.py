@@ -1,17 +1,18 @@
 """The proxy at twice its capacity for five minutes, with a million distinct paths.
 
-Poisson arrivals come open loop at 3,333 a second, to 64 slots. Every path is new, and made of
-letters, so that none is folded into a route with others. A client leaves after 2 s. The proxy has
-`timeout: 1s` and otherwise its defaults.
+Poisson arrivals come open loop at 3,333 a second, to 256 slots, so a request takes 154 ms on
+average. Every path is new, and made of letters, so that none is folded into a route with others. A
+client leaves after 5 s. The proxy has `timeout: 2s` and otherwise its defaults.
 
 Goodput is the work in the answers that clients received, as a share of slots × time. A request's
 work is counted in the period in which its answer came. Memory is the resident set. Series are the
 samples on /metrics, which is scraped throughout. It needs two idle cores: if the sender or the
 proxy is short of processor time, that is what gets measured.
 
-The last table repeats a tenth of the run, with and without that timeout, beside HAProxy with and
-without the same `timeout queue`. HAProxy hangs up on the upstream when a client leaves, and gets
-the slot back at once; sojourn keeps it taken until the work is done.
+The last table has runs of 20 s beside HAProxy: the same; with no timeout; and with a quarter of the
+slots and of each request's work, where the time that a busy proxy takes to refill a slot counts
+four times as much. HAProxy hangs up on the upstream when a client leaves, and gets the slot back at
+once; sojourn keeps it taken until the work is done.
 """
 
 import argparse
@@ -31,36 +32,36 @@ from sojourn.adapters.demo.load import Played, play
 from sojourn.adapters.proxy.server import run
 from sojourn.simulation.trace import Trace
 
-SLOTS, LOAD, RATE = 64, 2.0, 1_000_000 / 300
-PATIENCE, TIMEOUT = 2.0, 1.0
+SLOTS, LOAD, RATE = 256, 2.0, 1_000_000 / 300
+PATIENCE, TIMEOUT = 5.0, 2.0
 PERIODS = 10
 _FOLDERS = {"img": (0.5, 1), "page": (0.4, 4), "report": (0.1, 20)}  # share, relative size
 _AS_LETTERS = str.maketrans("0123456789", "ghijklmnop")
 
 
-def generate(seconds: float, rate: float) -> Trace:
+def generate(seconds: float, rate: float, slots: int = SLOTS) -> Trace:
     rng, count = np.random.default_rng(0), round(rate * seconds)
     shares, sizes = np.array(list(_FOLDERS.values())).T
     folder, names = rng.choice(len(sizes), count, p=shares), list(_FOLDERS)
     service = sizes[folder] * rng.lognormal(0, 0.5, count)
-    service *= LOAD * SLOTS * seconds / service.sum()
+    service *= LOAD * slots * seconds / service.sum()
     keys = [f"GET /{names[f]}/{str(n).translate(_AS_LETTERS)}" for n, f in enumerate(folder)]
     return Trace(np.sort(rng.uniform(0, seconds, count)), service, keys)
 
 
 @contextmanager
-def sojourn(timeout: float | None) -> Iterator[processes.Running]:
+def sojourn(timeout: float | None, slots: int = SLOTS) -> Iterator[processes.Running]:
     with tempfile.TemporaryDirectory() as folder, processes.upstream() as app:
         config = Path(folder, "sojourn.yaml")
-        config.write_text(f"slots: {SLOTS}\n" + (f"timeout: {timeout}\n" if timeout else ""))
+        config.write_text(f"slots: {slots}\n" + (f"timeout: {timeout}\n" if timeout else ""))
         with processes.proxy("--config", str(config), "--upstream", app.url) as proxy:
             yield proxy
 
 
-def goodput(trace: Trace, played: Played, start: float, end: float) -> float:
+def goodput(trace: Trace, played: Played, start: float, end: float, slots: int = SLOTS) -> float:
     answered = trace.arrival + played.sojourns
     counted = (played.statuses == 200) & (start <= answered) & (answered < end)
-    return trace.service[counted].sum() / (SLOTS * (end - start))
+    return trace.service[counted].sum() / (slots * (end - start))
 
 
 def gauges(proxy: processes.Running, http: httpx.Client) -> tuple[float, float, int]:
@@ -106,18 +107,18 @@ def endure(seconds: float, rate: float) -> None:
 
 
 def compare(seconds: float, rate: float) -> None:
-    trace = generate(seconds, rate)
-    print("\n| goodput | sojourn | HAProxy |\n|---|--:|--:|")
-    for timeout in (TIMEOUT, None):
-        with sojourn(timeout) as proxy:
+    print("\n| slots | timeout | sojourn's goodput | HAProxy's |\n|--:|--:|--:|--:|")
+    for slots, timeout in ((SLOTS, TIMEOUT), (SLOTS, None), (SLOTS // 4, TIMEOUT)):
+        trace = generate(seconds, rate, slots)
+        with sojourn(timeout, slots) as proxy:
             ours = run(play(trace, proxy.port, PATIENCE))
         with ExitStack() as stack:
             app = stack.enter_context(processes.upstream())
-            proxy = stack.enter_context(peers.haproxy(app.port, SLOTS, queue_timeout=timeout))
+            proxy = stack.enter_context(peers.haproxy(app.port, slots, queue_timeout=timeout))
             theirs = run(play(trace, proxy.port, PATIENCE))
-        shares = " | ".join(f"{goodput(trace, each, 0, seconds):.1%}" for each in (ours, theirs))
-        label = f"timeout {timeout:g} s" if timeout else "no timeout"
-        print(f"| {label} | {shares} |")
+        shares = (goodput(trace, each, 0, seconds, slots) for each in (ours, theirs))
+        cells = " | ".join(f"{share:.1%}" for share in shares)
+        print(f"| {slots} | {f'{timeout:g} s' if timeout else 'none'} | {cells} |", flush=True)
 
 
 def main() -> None:
@@ -128,7 +129,7 @@ def main() -> None:
     options = parser.parse_args()
     endure(3 if options.quick else options.seconds, options.rate)
     if not options.quick:
-        compare(options.seconds / 10, options.rate)
+        compare(options.seconds / 15, options.rate)
 
 
 if __name__ == "__main__":

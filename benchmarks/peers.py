@@ -88,7 +88,7 @@ def haproxy(
     lines = [
         "global",
         "nbthread 1",
-        "maxconn 8000",
+        "maxconn 9500",
         "defaults",
         "mode http",
         *(f"timeout {name} 600s" for name in ("connect", "client", "server")),
