@@ -89,8 +89,9 @@ async def watched(trace: Trace, proxy: processes.Running, ends: np.ndarray):
 def endure(seconds: float, rate: float) -> None:
     trace, edges = generate(seconds, rate), np.linspace(0, seconds, PERIODS + 1)
     with sojourn(TIMEOUT) as proxy:
+        used, began = peers.cpu_seconds(proxy.process.pid), monotonic()
         played, readings = run(watched(trace, proxy, edges[1:]))
-        cores = peers.cpu_seconds(proxy.process.pid) / seconds
+        cores = (peers.cpu_seconds(proxy.process.pid) - used) / (monotonic() - began)
     print("| until, s | paths so far | goodput | proxy, MB | solver, MB | series |")
     print("|--:|--:|--:|--:|--:|--:|")
     for start, end, (memory, solver, series) in zip(edges, edges[1:], readings, strict=False):
