@@ -104,7 +104,10 @@ class Engine:
             return True
         profile = self.predictor.profile(key or "", job.size, self.names[cls])
         job.predicted = profile.predicted
-        job.lesson = None if now < profile.rest else profile.enrol(now)
+        resting = (
+            now < profile.rest and self._limit is None
+        )  # the search for a limit needs them all
+        job.lesson = None if resting else self.predictor.enrol(profile, now)
         if timeout is not None or (timeout := self._timeouts[cls]) is not None:
             job.deadline = now + timeout
         self.observer.arrived(job, now)

@@ -8,7 +8,7 @@ import numpy as np
 
 from sojourn.estimators import records
 from sojourn.estimators.classes import ClassEstimate, ClassEstimator, Labels
-from sojourn.estimators.records import Records
+from sojourn.estimators.records import CODES, Records, pack
 from sojourn.estimators.totals import ClassTotals, Totals
 from sojourn.runtime.job import Job
 
@@ -41,7 +41,18 @@ class Observer:
             self._fold(now)
 
     def ended(self, job: Job, now: float) -> None:
-        self._ends.append(records.ended(job, now))
+        row = pack(
+            job.arrival,
+            job.started,
+            now,
+            job.attained,
+            job.predicted,
+            job.cls,
+            CODES[job.outcome],
+            job.pauses,
+            job.flow is not None,
+        )
+        self._ends.append(row)
         if len(self._ends) > 2 * _BATCH:  # a long queue drains with no arrivals
             self._fold(now)
 

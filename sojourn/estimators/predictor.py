@@ -20,7 +20,7 @@ SIZES = tuple(float(f"{digits}e{power}") for power in range(-7, 5) for digits in
 _LOG_BOUNDS = tuple(log(low * high) / 2 for low, high in pairwise(SIZES))
 
 _FEATURES = 16_384
-_CACHED = 2048
+_CACHED = 4096
 _FIRST_GUESS = 0.1
 _PRIOR_VARIANCE = 0.5
 # Variance added at each lesson, so that old lessons fade.
@@ -33,6 +33,9 @@ _HINT_STEPS = 8  # a doubling
 # A key that has given many lessons gives at most one in this many seconds.
 _MANY_LESSONS = 64
 _LESSON_GAP = 0.01
+# Keys never seen before share a ration: so many a second, after a burst of so many.
+_STRANGER_RATE = 500
+_STRANGER_BURST = 1000
 
 
 class Profile:
@@ -64,12 +67,6 @@ class Profile:
     def route(self) -> str:
         return self.features[-1]
 
-    def enrol(self, now: float) -> "Profile":
-        """Pick a job to learn from. That is done on arrival, so that its size plays no part."""
-        if self.lessons >= _MANY_LESSONS:
-            self.rest = now + _LESSON_GAP
-        return self
-
 
 class SizePredictor:
     """Learns from finished jobs. Its memory is bounded whatever keys arrive."""
@@ -79,6 +76,7 @@ class SizePredictor:
         self.base: float | None = None
         """The logarithm of the first size seen, which makes the model free of units."""
         self._version = 0
+        self._strangers_rest = -inf
         self._profiles: dict[object, Profile] = {}
         self._older_profiles: dict[object, Profile] = {}
 
@@ -91,13 +89,29 @@ class SizePredictor:
             name = (key, cls, floor(log2(size) * _HINT_STEPS) if size else str(size is None))
         profile = self._profiles.get(name)
         if profile is None:
-            profile = self._older_profiles.get(name) or Profile(key, size, cls)
+            profile = self._older_profiles.get(name)
+            if profile is None:
+                # Keys that differ only in an identifier share one, and so its ration of lessons.
+                new = Profile(key, size, cls)
+                twin = self._profiles.get(new.features) or self._older_profiles.get(new.features)
+                profile = self._profiles[new.features] = twin or new
             if len(self._profiles) >= _CACHED:
                 self._older_profiles, self._profiles = self._profiles, {}
             self._profiles[name] = profile
         if profile.version != self._version:
             profile.version = self._version
             profile.predicted = SIZES[bisect_left(_LOG_BOUNDS, self._log_size(profile))]
+        return profile
+
+    def enrol(self, profile: Profile, now: float) -> Profile | None:
+        """Pick a job to learn from. That is done on arrival, so that its size plays no part."""
+        if profile.lessons >= _MANY_LESSONS:
+            profile.rest = now + _LESSON_GAP
+        elif not profile.lessons:
+            if self._strangers_rest > now:
+                return None
+            earliest = now - _STRANGER_BURST / _STRANGER_RATE
+            self._strangers_rest = max(self._strangers_rest, earliest) + 1 / _STRANGER_RATE
         return profile
 
     def learn(self, profile: Profile, seconds: float, *, complete: bool = True) -> None:

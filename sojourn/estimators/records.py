@@ -16,28 +16,14 @@ _COLUMNS = "arrival started ended service predicted cls outcome pauses flow".spl
 RECORD = np.dtype([(name, np.float64) for name in _COLUMNS])
 _OPAQUE = np.dtype((np.void, RECORD.itemsize))  # numpy copies these whole, not field by field
 CODES = {outcome: float(code) for code, outcome in enumerate(OUTCOMES)}
-_pack = struct.Struct(f"{len(_COLUMNS)}d").pack
-
-
-def ended(job: Job, now: float) -> bytes:
-    return _pack(
-        job.arrival,
-        job.started,
-        now,
-        job.attained,
-        job.predicted,
-        job.cls,
-        CODES[job.outcome],
-        job.pauses,
-        job.flow is not None,
-    )
+pack = struct.Struct(f"{len(_COLUMNS)}d").pack
 
 
 def unfinished(job: Job, now: float) -> bytes:
     """A job that is still here: `service` is what it has had so far."""
     had = job.attained + (now - job.resumed if job.state == "running" else 0.0)
     end = np.nan if isnan(job.started) else now
-    return _pack(job.arrival, job.started, end, had, job.predicted, job.cls, -1, job.pauses, 0)
+    return pack(job.arrival, job.started, end, had, job.predicted, job.cls, -1, job.pauses, 0)
 
 
 def to_records(rows: Iterable[bytes]) -> Records:

@@ -82,7 +82,10 @@ class Slot(Job):
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        self._leave(kind)
+        if kind is None and not self._failed:  # the usual ending, by the shortest way
+            self._host.engine.finish(self, self._host.clock(), "ok")
+        else:
+            self._leave(kind)
 
     async def checkpoint(
         self, progress: float | None = None, *, remaining: float | None = None

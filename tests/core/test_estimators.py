@@ -120,3 +120,13 @@ def test_the_tail_index_tells_pareto_from_exponential():
     assert tail_index(1 + rng.pareto(1.5, 20_000)) == pytest.approx(1.5, rel=0.1)
     assert tail_index(rng.exponential(1, 4000)) > HEAVY
     assert tail_index(np.ones(50)) is None
+
+
+def test_lessons_are_rationed_across_identifiers_and_across_new_routes():
+    predictor = SizePredictor()
+    teach(predictor, "GET /users/1", 1.0, 100)
+    predictor.enrol(predictor.profile("GET /users/2"), 5.0)
+    assert predictor.profile("GET /users/3").rest > 5.0
+    stranger = predictor.profile("GET /new")
+    enrolled = [predictor.enrol(stranger, time) for time in np.linspace(0, 2, 20_000)]
+    assert sum(map(bool, enrolled)) == pytest.approx(1000 + 2 * 500, abs=2)
