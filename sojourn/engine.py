@@ -104,9 +104,7 @@ class Engine:
             return True
         profile = self.predictor.profile(key or "", job.size, self.names[cls])
         job.predicted = profile.predicted
-        resting = (
-            now < profile.rest and self._limit is None
-        )  # the search for a limit needs them all
+        resting = now < profile.rest and self._limit is None  # `slots: auto` needs every job
         job.lesson = None if resting else self.predictor.enrol(profile, now)
         if timeout is not None or (timeout := self._timeouts[cls]) is not None:
             job.deadline = now + timeout

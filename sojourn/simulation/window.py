@@ -90,14 +90,15 @@ class Window:
 def _guess_sizes(snapshot: Snapshot) -> Floats:
     """Give each unfinished job the size of a finished one with a like prediction.
 
-    Its own prediction would make the predictor look perfect.
+    Its own prediction would make the predictor look perfect. So would scaling by it, beyond the
+    range that has been put to the test: after a cold start, that is every prediction.
     """
     finished, unfinished = snapshot.finished, snapshot.unfinished
     order = np.argsort(finished["predicted"], kind="stable")
     known = finished["predicted"][order]
-    low = np.searchsorted(known, unfinished["predicted"], "left")
-    high = np.searchsorted(known, unfinished["predicted"], "right")
-    donors = np.minimum(low + np.arange(len(low)) % np.maximum(high - low, 1), len(known) - 1)
-    guess = finished["service"][order[donors]] * unfinished["predicted"] / known[donors]
+    predicted = np.clip(unfinished["predicted"], known[0], known[-1])
+    low, high = (np.searchsorted(known, predicted, side) for side in ("left", "right"))
+    donors = low + np.arange(len(low)) % np.maximum(high - low, 1)
+    guess = finished["service"][order[donors]] * predicted / known[donors]
     sizes: Floats = np.maximum(guess, unfinished["service"])
     return sizes

@@ -10,7 +10,12 @@ from benchmarks import traffic
 from benchmarks.gain import against_fcfs
 from sojourn.adapters.logs import read_trace
 from sojourn.config import load_config
+from sojourn.controllers.objective import Target
+from sojourn.controllers.search import solve
+from sojourn.estimators.records import RECORD
+from sojourn.estimators.snapshot import Snapshot
 from sojourn.replay import replay
+from sojourn.runtime.plan import Plan
 from sojourn.simulation.trace import Trace
 from tests.core.virtual import dispatcher, now, run, serve, together, work
 
@@ -170,3 +175,18 @@ def test_pauses_of_the_whole_service_are_not_taken_for_sizes(seed):
 
     run(together(stalls(), *(client(f"GET /{'abcd'[index % 4]}") for index in range(100))))
     assert max(waits) < 5
+
+
+def test_predictions_that_no_finished_job_has_tested_prove_nothing():
+    """All jobs are alike, but those of a cold start were predicted to be far longer."""
+    rng = np.random.default_rng(0)
+    jobs = np.zeros(160, RECORD)
+    jobs["arrival"] = np.arange(160) * 0.001
+    finished, waiting = jobs[:64], jobs[64:]
+    finished["service"], finished["predicted"] = rng.uniform(0.01, 0.02, 64), 10.0
+    finished["started"] = np.arange(64) * 0.002
+    finished["ended"] = finished["started"] + finished["service"]
+    waiting["started"] = waiting["ended"] = np.nan
+    waiting["predicted"] = rng.choice([0.01, 0.02, 0.05], 96)
+    snapshot = Snapshot(0.16, 8, Plan("ltfs"), finished, waiting, 2.0)
+    assert solve(snapshot, Target()).action == "kept"
