@@ -82,7 +82,8 @@ class Controller:
         self._steady = min(self._steady + 1, 16) if decision.action == "kept" else 0
         fresh = min(served, self.window) * (1 + self._steady / 4) / 16
         self._next_count = served + max(FIRST_SOLVE // 2, int(fresh))
-        self.due = now + self.interval * 2.0 ** min(self._failures, 6)
+        pause = self.interval * (1 + self._steady / 8)
+        self.due = now + pause * 2.0 ** min(self._failures, 6)
 
     def _record(self, decision: Decision) -> None:
         previous = self.decisions[-1] if self.decisions else None

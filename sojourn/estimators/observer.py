@@ -33,6 +33,7 @@ class Observer:
         self._recent: Records = np.zeros(0, records.RECORD)
         self._arrivals: list[bytes] = []
         self._ends: list[bytes] = []
+        self._folded: float | None = None
         self._lock = threading.Lock()
 
     def arrived(self, job: Job, now: float) -> None:
@@ -84,6 +85,9 @@ class Observer:
 
     def _fold(self, now: float) -> None:
         with self._lock:
+            if now == self._folded and not self._arrivals and not self._ends:
+                return  # a snapshot or a scrape reads several things at one moment
+            self._folded = now
             arrivals = np.frombuffer(b"".join(_take(self._arrivals))).reshape(-1, 3)
             ends = records.to_records(_take(self._ends))
             served = records.served(ends)
