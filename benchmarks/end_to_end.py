@@ -4,7 +4,7 @@ Each workload is sped up to last a minute and played open loop through three fre
 each with its own upstream and the same limit:
 
 - HAProxy, first come first served;
-- HAProxy with priorities set by someone who has read the whole log: routes far cheaper than the
+- HAProxy with priorities set in advance, knowing the whole log: routes far cheaper than the
   mean go in a class ahead of the rest, and the rest are offset by their mean service time;
 - sojourn with no settings but `--slots`. It starts knowing nothing, and its warm-up counts. Only
   numba's cache is warm.
@@ -33,7 +33,7 @@ from sojourn.replay import replay
 from sojourn.simulation.trace import Trace
 
 SECONDS = 60
-FIFO, BY_HAND, SOJOURN = "HAProxy, FIFO", "HAProxy, priorities by hand", "sojourn"
+FIFO, BY_HAND, SOJOURN = "HAProxy, FIFO", "HAProxy, fixed priorities", "sojourn"
 COLUMNS = ("mean", "sd", "p50", "p99", "max")
 
 

@@ -9,7 +9,7 @@ from types import TracebackType
 from typing import Any, Literal, Self, TypeVar
 
 from sojourn.config import Config, load_config
-from sojourn.dispatcher import _SLOT_OPTIONS, name_of
+from sojourn.dispatcher import take_options
 from sojourn.engine import Engine, Stats
 from sojourn.errors import Overloaded
 from sojourn.guard import Guard
@@ -222,16 +222,6 @@ class BlockingDispatcher:
 
     def __exit__(self, *exc_info: object) -> None:
         self.close()
-
-
-def take_options(function: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Remove from `kwargs` those that are for the slot."""
-    if not callable(function):
-        raise TypeError("pass a function and its arguments: (f, x), not f(x)")
-    options = {name: kwargs.pop(name) for name in _SLOT_OPTIONS if name in kwargs}
-    if options.get("key") is None:
-        options["key"] = name_of(function)
-    return options
 
 
 _dispatchers: weakref.WeakSet[BlockingDispatcher] = weakref.WeakSet()

@@ -98,11 +98,7 @@ class Dispatcher:
         `key`, `size`, `timeout`, `cls` and `flow` are as for `slot`, and the key defaults to the
         function's name. Other arguments go to the function.
         """
-        if not callable(function):
-            raise TypeError("submit takes a function and its arguments: submit(f, x), not f(x)")
-        options = {name: kwargs.pop(name) for name in _SLOT_OPTIONS if name in kwargs}
-        if options.get("key") is None:
-            options["key"] = name_of(function)
+        options = take_options(function, kwargs)
         call = functools.partial(function, *args, **kwargs)
         async with self.slot(**options):
             if inspect.iscoroutinefunction(function):
@@ -151,7 +147,17 @@ class Dispatcher:
 _SLOT_OPTIONS = ("key", "size", "timeout", "cls", "flow")
 
 
-def name_of(function: Callable[..., Any]) -> str:
+def take_options(function: Callable[..., Any], kwargs: dict[str, Any]) -> dict[str, Any]:
+    """Remove from `kwargs` those that are for the slot."""
+    if not callable(function):
+        raise TypeError("pass a function and its arguments: (f, x), not f(x)")
+    options = {name: kwargs.pop(name) for name in _SLOT_OPTIONS if name in kwargs}
+    if options.get("key") is None:
+        options["key"] = _name_of(function)
+    return options
+
+
+def _name_of(function: Callable[..., Any]) -> str:
     while isinstance(function, functools.partial):
         function = function.func
     return str(getattr(function, "__qualname__", type(function).__qualname__))

@@ -10,7 +10,8 @@ from math import inf
 from typing import Any, ParamSpec, TypeVar
 
 from sojourn.adapters.options import ConfigPath, dispatcher_from, warn_of_link
-from sojourn.blocking import BlockingDispatcher, GuardedJob, take_options
+from sojourn.blocking import BlockingDispatcher, GuardedJob
+from sojourn.dispatcher import take_options
 from sojourn.errors import Overloaded
 from sojourn.guard import Guard
 from sojourn.runtime.job import Outcome, outcome_of

@@ -7,9 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from sojourn.config import Config
-from sojourn.config.fields import Mistake
 from sojourn.config.plans import first_plan, target_of
-from sojourn.config.redis import check_shareable
 from sojourn.controllers.solver import Solver
 from sojourn.engine import Engine
 from sojourn.errors import ConfigError
@@ -36,7 +34,6 @@ class SharedEngine(Engine):
     def __init__(
         self, config: Config, solver: Solver, post: Callable[[Callable[[float], None]], None]
     ) -> None:
-        _check(config)
         super().__init__(config, solver)
         self._solver, self._post = solver, post
         # A state file may have a plan that preempts, from a run without Redis.
@@ -72,7 +69,6 @@ class SharedEngine(Engine):
     def reconfigure(self, config: Config, now: float) -> None:
         if config.redis != self.config.redis:
             raise ConfigError("redis: changing it needs a restart")
-        _check(config)
         with self.scheduler.lock:
             super().reconfigure(config, now)
         self._member.on_news()
@@ -159,13 +155,6 @@ def _with_slopes(plan: Plan, source: Plan) -> Plan:
     return replace(
         plan, thresholds=source.thresholds, slopes=source.slopes, class_slopes=source.class_slopes
     )
-
-
-def _check(config: Config) -> None:
-    try:
-        check_shareable(config.policy, config.max_slots)
-    except Mistake as mistake:
-        raise ConfigError(f"{mistake.where[0]}: {mistake}") from None
 
 
 _joined: set[SharedEngine] = set()
