@@ -38,6 +38,12 @@ class _Problem:
         # Jobs with no target take up the slack, so the others need only just meet theirs.
         self.has_slack = not target.relative and bool(self.jobs[~stated].any())
 
+    @property
+    def tolerance(self) -> float:
+        """Wider with many classes or few jobs, when the worst of the means is mostly noise."""
+        jobs = self.jobs[self.aimed]
+        return max(_TOLERANCE, 1.5 * float(np.sqrt(2 * np.log(len(jobs)) / np.median(jobs))))
+
     def judge(self, plan: Plan) -> _Trial:
         window = self.window
         totals = np.bincount(window.cls, window.waits(plan), len(self.jobs))
@@ -114,11 +120,11 @@ def choose(window: Window, snapshot: Snapshot, target: Target) -> Decision:
     best = problem.refine(problem.first_guess(plain))
     kind = "wait ratios" if target.relative else "mean waits"
     unreachable = None
-    if min(best.miss, current.miss) > _TOLERANCE:
+    if min(best.miss, current.miss) > problem.tolerance:
         unreachable = (
             f"no slopes give the target {kind}; the nearest reachable are {problem.describe(best)}"
         )
-    if problem.distance(best) < problem.distance(current) - _TOLERANCE:
+    if problem.distance(best) < problem.distance(current) - problem.tolerance:
         reason = f"new slopes give {kind} of {problem.describe(best)}"
         return Decision(snapshot.now, "adopted", reason, best.plan, unreachable=unreachable)
     reason = f"no slopes come clearly nearer; the plan gives {kind} of {problem.describe(current)}"

@@ -190,3 +190,19 @@ def test_predictions_that_no_finished_job_has_tested_prove_nothing():
     waiting["predicted"] = rng.choice([0.01, 0.02, 0.05], 96)
     snapshot = Snapshot(0.16, 8, Plan("ltfs"), finished, waiting, 2.0)
     assert solve(snapshot, Target()).action == "kept"
+
+
+def test_many_classes_with_few_jobs_each_do_not_make_the_slopes_flap():
+    rng, names = np.random.default_rng(9), [f"c{index}" for index in range(32)]
+    which = rng.integers(32, size=30_000)
+    keys = [names[index] for index in which]
+    trace = Trace(np.cumsum(rng.exponential(1.15, 30_000)), rng.exponential(1, 30_000), keys)
+    result = replayed(
+        trace,
+        1,
+        classes={name: {"match": name} for name in names},
+        target={"wait_ratios": {name: 1 + index / 16 for index, name in enumerate(names)}},
+    )
+    late = [each for each in changes(result) if each.time > trace.arrival[8000]]
+    ratio = result.waits[which >= 24].mean() / result.waits[which < 8].mean()
+    assert len(late) <= 12 and ratio == pytest.approx(2.72 / 1.22, rel=0.1)
