@@ -150,8 +150,8 @@ class _Session:
 
 
 def _with(config: Config, **changes: Any) -> Config:
-    """Checked again as a whole, since a policy may need other settings."""
-    stated = {name: getattr(config, name) for name in config.model_fields_set}
+    """Checked again as a whole, since a policy may need other settings. Redis plays no part."""
+    stated = {name: getattr(config, name) for name in config.model_fields_set - {"redis"}}
     return load(Config, None, stated | changes)
 
 

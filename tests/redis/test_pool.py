@@ -159,7 +159,7 @@ async def test_a_reload_cannot_leave_the_pool_or_take_an_unshared_policy(join, s
     with pytest.raises(ConfigError, match="redis: changing it needs a restart"):
         engine.reconfigure(load_config(slots=3, policy="fcfs"), 0.0)
     with pytest.raises(ConfigError, match="policy: srpt"):
-        engine.reconfigure(engine.config.model_copy(update={"policy": "srpt"}), 0.0)
+        engine.reconfigure(load_config(slots=3, policy="srpt", redis=engine.config.redis), 0.0)
     assert (engine.scheduler.slots, engine.config.policy) == (2, "fcfs")
 
 

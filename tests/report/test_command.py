@@ -196,3 +196,9 @@ def test_progress_goes_to_a_terminal_and_is_wiped(worked):
     assert json.loads(output)["requests"] == 3
     assert b"fcfs on 1 slot" in shown
     assert [line for line in shown[:-1].split(b"\r") if line][-1].isspace()
+
+
+def test_a_config_with_redis_replays_under_any_policy(worked, tmp_path):
+    (config := tmp_path / "sojourn.yaml").write_text("slots: 1\nredis: unix:///nowhere\n")
+    result = sojourn("replay", worked, "--config", config, "--policy", "lcfs", "--json")
+    assert json.loads(result.stdout)["policies"]["lcfs"]["mean_wait"] == pytest.approx(7 / 3)
