@@ -28,6 +28,7 @@ from typing import Any
 
 import click
 
+from benchmarks.peers import cpu_seconds
 from sojourn.adapters.asgi import SojournMiddleware
 
 APPS = ("fastapi", "starlette", "yielding", "bare")
@@ -96,8 +97,7 @@ class Server:
             return re.search(rb"^sojourn_decisions_total\S* [1-9]", page.read(), re.M) is not None
 
     def _cpu(self) -> float:
-        fields = Path(f"/proc/{self.pid}/stat").read_text().rpartition(")")[2].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        return cpu_seconds(self.pid)
 
 
 @contextlib.contextmanager

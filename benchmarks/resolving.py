@@ -11,7 +11,6 @@ since a full collection of it stalls any program for longer.
 import argparse
 import asyncio
 import gc
-import os
 import random
 import time
 from pathlib import Path
@@ -19,6 +18,7 @@ from pathlib import Path
 import numpy as np
 import uvloop
 
+from benchmarks.peers import cpu_seconds
 from sojourn import Dispatcher
 
 RATE = 1000
@@ -41,9 +41,7 @@ CASES = {
 def solver_seconds():
     """CPU time of this process's living children."""
     tasks = Path("/proc/self/task").glob("*/children")
-    stats = (Path(f"/proc/{pid}/stat") for task in tasks for pid in task.read_text().split())
-    fields = (stat.read_text().rpartition(")")[2].split() for stat in stats)
-    return sum(int(row[11]) + int(row[12]) for row in fields) / os.sysconf("SC_CLK_TCK")
+    return sum(cpu_seconds(int(pid)) for task in tasks for pid in task.read_text().split())
 
 
 async def measure(options, seconds):

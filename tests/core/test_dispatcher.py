@@ -6,7 +6,8 @@ import pytest
 import uvloop
 
 from sojourn import ConfigError, Dispatcher, Overloaded
-from tests.core.virtual import dispatcher, now, outcomes, run, together, work
+from tests.core.virtual import dispatcher, now, run, together, work
+from tests.servers.harness import outcomes
 
 CLASSES = {"interactive": {"slope": 10, "match": "/page/*"}, "batch": {"match": "POST /export"}}
 

@@ -9,7 +9,8 @@ from sojourn.config import load_config
 from sojourn.config.plans import link_of
 from sojourn.runtime.queues import accounts
 from sojourn.simulation.trace import Trace
-from tests.core.virtual import dispatcher, now, outcomes, run, serve, together, work
+from tests.core.virtual import dispatcher, now, run, serve, together, work
+from tests.servers.harness import outcomes
 
 
 def ends(results):

@@ -78,12 +78,3 @@ def serve(dispatcher, trace, **options):
         return await asyncio.gather(*tasks)
 
     return np.array(run(main())).T
-
-
-def outcomes(dispatcher):
-    counts = {}
-    for totals in dispatcher.stats().totals.values():
-        for outcome, count in totals.outcomes.items():
-            if count:
-                counts[outcome] = counts.get(outcome, 0) + count
-    return counts
