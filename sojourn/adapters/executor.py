@@ -179,7 +179,7 @@ class SojournExecutor(ThreadPoolExecutor):
             except Overloaded:
                 started = False
                 self._woken(call)
-            if call.state == "waiting" and call.deadline < inf:
+            if call.state == "waiting" and call.timeout_at < inf:
                 self._timeouts.add(call)
             self._unfinished[call] = None
         if started and (error := self._start(call)):

@@ -175,7 +175,7 @@ class SojournMiddleware:
 
         def release_if_forgotten() -> bool:
             unread = time.monotonic() - response.unread_since
-            if unread > _FORGOTTEN and self.dispatcher.engine.scheduler.room.depth:
+            if unread > _FORGOTTEN and self.dispatcher.engine.scheduler.waiting:
                 response.slot.release()
             return False  # its client has not left
 

@@ -23,6 +23,7 @@ from sojourn.config.fields import (
 )
 from sojourn.config.proxy import ProxyConfig
 from sojourn.config.redis import RedisConfig, check_shareable
+from sojourn.config.shares import FlowsConfig, Slots
 from sojourn.runtime.queues import DISCIPLINES
 
 POLICIES = ("auto", *DISCIPLINES)
@@ -46,6 +47,9 @@ class ClassConfig(Section):
     timeout: Seconds | None = None
     within: PositiveSeconds | None = None
     bypass: bool = False
+    reserve: Slots | None = None
+    max_slots: Slots | None = None
+    max_queue: Count | None = None
 
 
 class TargetConfig(Section):
@@ -104,6 +108,10 @@ class Config(Section):
     max_queue: Count = 10_000
     timeout: Seconds | None = None
     classes: dict[str, ClassConfig] = Field(default_factory=dict, max_length=MAX_CLASSES)
+    flows: FlowsConfig = Field(default_factory=FlowsConfig)
+    isolate: bool = True
+    dry_run: bool = False
+    server_timing: bool = False
 
     thresholds: Annotated[tuple[PositiveSeconds, ...], Field(max_length=MAX_CLASSES)] = ()
     slopes: tuple[Positive, ...] = ()

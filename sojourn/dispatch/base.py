@@ -40,6 +40,10 @@ class BaseSlot(Job):
         """Mark the work as failed without raising, so that a quick error is not learned from."""
         self.failed = True
 
+    def overloaded(self) -> None:
+        """Say that the service refused the work as too much. It fails, and `slots: auto` falls."""
+        self.failed = self.too_much = True
+
     def __repr__(self) -> str:
         state = self.outcome if self.state == "ended" else self.state
         key = self.key and self.key.partition("?")[0]  # a query may hold a secret
@@ -129,6 +133,18 @@ class BaseDispatcher(ABC):
         limit, engine = load_config(slots=slots).slots, self.engine
         self._locked(lambda now: engine.resize(limit, now))
 
+    @property
+    def dry_run(self) -> bool:
+        """While true, nothing waits and nothing is refused. Setting it releases the queue."""
+        return self.engine.dry_run
+
+    @dry_run.setter
+    def dry_run(self, on: bool) -> None:
+        if not isinstance(on, bool):
+            raise TypeError(f"dry_run should be True or False, not {on!r}")
+        engine = self.engine
+        self._locked(lambda now: engine.set_dry_run(on, now))
+
     def stats(self) -> Stats:
         """The queue, the estimates, the plan and the controller's recent decisions."""
         return self.engine.stats(self.now())
@@ -142,7 +158,7 @@ class BaseDispatcher(ABC):
         return (
             f"<{type(self).__name__} {self.config.policy}: "
             f"{len(scheduler.running)}/{scheduler.slots} slots in use, "
-            f"{scheduler.room.depth} waiting{', closed' if scheduler.closed else ''}>"
+            f"{scheduler.waiting} waiting{', closed' if scheduler.closed else ''}>"
         )
 
     @staticmethod

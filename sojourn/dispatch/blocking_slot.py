@@ -48,7 +48,7 @@ class BlockingSlot(BaseSlot):
         if self.state == "new":
             raise RuntimeError("wait() comes after request()")
         guard, woken = self.guard, self._woken
-        allowed = self.deadline - time.monotonic()
+        allowed = self.timeout_at - time.monotonic()
         try:
             if woken is not None and not woken.wait(min(allowed, threading.TIMEOUT_MAX)):
                 with guard as now:

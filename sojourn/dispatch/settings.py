@@ -9,6 +9,8 @@ __all__ = ["Limit", "Options", "PolicyOptions", "Settings"]
 Limit = int | Literal["auto"]
 Time = float | str
 """Seconds, or text such as "250ms"."""
+Slots = int | str
+"""A number, or a percentage such as "25%"."""
 
 
 class ClassSettings(TypedDict, total=False):
@@ -17,6 +19,16 @@ class ClassSettings(TypedDict, total=False):
     timeout: Time | None
     within: Time | None
     bypass: bool
+    reserve: Slots | None
+    max_slots: Slots | None
+    max_queue: int | None
+
+
+class FlowSettings(TypedDict, total=False):
+    identify: bool
+    weights: Mapping[str, float]
+    max_slots: Slots | None
+    max_queue: int | None
 
 
 class TargetSettings(TypedDict, total=False):
@@ -58,6 +70,10 @@ class Options(TypedDict, total=False):
     max_queue: int
     timeout: Time | None
     classes: Mapping[str, ClassSettings | None]
+    flows: FlowSettings
+    isolate: bool
+    dry_run: bool
+    server_timing: bool
     thresholds: Sequence[Time]
     offsets: Sequence[Time]
     slopes: Sequence[float]

@@ -125,8 +125,8 @@ class Slot(BaseSlot):
         if not _requested and self.request():
             return self
         timer = None
-        if self.deadline != inf:
-            delay = self.deadline - self.host.clock()
+        if self.timeout_at != inf:
+            delay = self.timeout_at - self.host.clock()
             timer = self._waiter.get_loop().call_later(delay, self.host.call, self._expire)
         try:
             await self._waiter

@@ -25,7 +25,7 @@ class Timeouts:
         if len(self._heap) >= self._sweep_at:  # most jobs start long before their deadline
             self._heap = sorted(entry for entry in self._heap if entry[2].state == "waiting")
             self._sweep_at = 2 * len(self._heap) + 64
-        heapq.heappush(self._heap, (job.deadline, id(job), job))
+        heapq.heappush(self._heap, (job.timeout_at, id(job), job))
         if not self._running:
             threading.Thread(target=self._watch, name="sojourn-timeouts", daemon=True).start()
             self._running = True

@@ -79,7 +79,7 @@ class Engine:
     def admit(self, job: Job, now: float, timeout: float | None = None) -> bool:
         """Start `job` and return True, queue it and return False, or raise Overloaded.
 
-        A queued job is woken when it starts or is refused. If its `deadline` is finite, the
+        A queued job is woken when it starts or is refused. If its `timeout_at` is finite, the
         caller must `scheduler.refuse` it at that time.
         """
         key, cls = job.key, job.cls
@@ -93,7 +93,7 @@ class Engine:
         skipped = now < profile.skip_until and self._limit is None  # `slots: auto` needs every job
         job.profile = None if skipped else self.predictor.pick(profile, now)
         if timeout is not None or (timeout := self._timeouts[cls]) is not None:
-            job.deadline = now + timeout
+            job.timeout_at = now + timeout
         if job.within is None:
             job.within = self._withins[cls]
         self.observer.arrived(job, now)
@@ -127,6 +127,14 @@ class Engine:
             self._limit = LimitFinder(slots, max(slots, self.config.max_slots))
         self.scheduler.slots = slots
         self.scheduler.grant(now)
+
+    def set_dry_run(self, on: bool, now: float) -> None:
+        self.dry_run = on
+
+    @property
+    def uses_flows(self) -> bool:
+        """Whether a job's flow can change when it is served."""
+        return self.config.policy == "auto" or self.scheduler.room.queue.metered
 
     def adopt(self, plan: Plan, now: float) -> None:
         if plan.thresholds != self.scheduler.plan.thresholds:
@@ -193,6 +201,7 @@ class Engine:
 
     def _apply(self, config: Config) -> None:
         self.config = config
+        self.dry_run = config.dry_run
         classes = list(config.classes.values())
         patterns = [(), *(cls.match for cls in classes)]
         self._classify = Classifier(patterns) if any(patterns) else None

@@ -1,11 +1,69 @@
 """What a dispatcher tells of itself."""
 
 from dataclasses import dataclass, field
+from typing import Literal
 
 from sojourn.controllers.decision import Action, Decision
 from sojourn.estimators.classes import ClassEstimate
 from sojourn.estimators.totals import ClassTotals
 from sojourn.runtime.plan import Plan
+
+HeldBack = Literal["share", "reserve", "cap"]
+"""Why a group's jobs wait while others' start. "share": it asks for more than its share of the
+slots. "reserve": its jobs are so long that some slots are kept from them. "cap": a setting."""
+MOST_GROUPS = 20
+"""`Stats` lists no more routes than this, and no more flows."""
+
+
+@dataclass(frozen=True)
+class Recent:
+    """How the requests that ended in the last `seconds` ended. Each is in one count."""
+
+    seconds: float = 0.0
+    answered: int = 0
+    """In time, if it had a target."""
+    late: int = 0
+    failed: int = 0
+    gave_up: int = 0
+    """Its client left, as it waited or as it ran."""
+    refused: int = 0
+    mean_wait: float = 0.0
+    """Over all of them: one that never started waited until its end."""
+
+    @property
+    def requests(self) -> int:
+        return self.answered + self.late + self.failed + self.gave_up + self.refused
+
+
+@dataclass(frozen=True)
+class GroupStats:
+    """A route or a flow at one moment."""
+
+    name: str
+    """A route's is a template, with no query, id or segment that could be a secret."""
+    running: int = 0
+    waiting: int = 0
+    held_back: HeldBack | None = None
+    """In a dry run, why it would be."""
+    longest_run: float = 0.0
+    """Seconds for which its oldest running job has held a slot."""
+    longest_wait: float = 0.0
+    share: float = 0.0
+    """Of the slot time that all have had lately."""
+    recent: Recent = Recent()
+    stuck: int = 0
+    """Running jobs that are far past their predicted time."""
+
+
+@dataclass(frozen=True)
+class Trial:
+    """What a dry run has seen lately."""
+
+    mean_running: float
+    most_running: int
+    suggested_slots: int
+    would_wait: float
+    """The share of jobs that came when `slots` were already running."""
 
 
 @dataclass(frozen=True)
@@ -40,3 +98,15 @@ class Stats:
     """What is wrong around it, each with what to do."""
     dry_run: bool = field(default=False, kw_only=True)
     """The plan is only shown, and orders nothing."""
+    trial: Trial | None = field(default=None, kw_only=True)
+    """In a dry run."""
+    recent: Recent = field(default=Recent(), kw_only=True)
+    routes: list[GroupStats] = field(default_factory=list, kw_only=True)
+    """Those that matter now, most first: the held back, the hurting and the largest."""
+    flows: list[GroupStats] = field(default_factory=list, kw_only=True)
+    stuck: int = field(default=0, kw_only=True)
+    """Running jobs that are far past their predicted time."""
+    closed: bool = field(default=False, kw_only=True)
+    """It is draining: new jobs are refused."""
+    limit_reason: str | None = field(default=None, kw_only=True)
+    """Why `slots` last moved, in a sentence, where the limit is found and not given."""

@@ -326,7 +326,7 @@ class Exchange(Job):
         elif stalled_since is None:
             if self._connection and self._connection.silence(now) >= settings.upstream_timeout:
                 self.broken(Fault("upstream_timeout"))
-        elif self.request_state == "parked" and now > self.deadline:
+        elif self.request_state == "parked" and now > self.timeout_at:
             self._turn_away("timeout")
         elif self.request_state == "expecting" and now - stalled_since >= _EXPECT_SECONDS:
             self._continue(b"HTTP/1.1 100 Continue")
@@ -357,8 +357,8 @@ class Exchange(Job):
             self.dispatch()
         elif self.state == "waiting":
             self.request_state = REQUEST[self.request_state]["queue"]
-            if self.deadline != inf:
-                self._timer = context.call_later(self.deadline - now, self._expire)
+            if self.timeout_at != inf:
+                self._timer = context.call_later(self.timeout_at - now, self._expire)
             self._reserve(len(self.request.head))
 
     def _expire(self) -> None:

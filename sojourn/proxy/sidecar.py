@@ -186,7 +186,7 @@ class Sidecar:
         if (stated := sum(shares(config))) < config.slots and config.max_slots is None:
             log.warning("the upstreams' slots add up to %d, so only that many are used", stated)
         notice = without_preemption(config.policy)
-        if notice and not (proxy.flow and self.engine.scheduler.room.queue.metered):
+        if notice and not (proxy.flow and self.engine.uses_flows):
             self._warn_once(notice)
 
     def _warn_once(self, notice: str) -> None:

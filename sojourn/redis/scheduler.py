@@ -66,8 +66,8 @@ class SharedScheduler(Scheduler):
 
     def make_room(self, job: Job, now: float) -> Job | None:
         if not self.account.alone and len(self.provisional) < self.slots - len(self.running):
-            if job.deadline <= now:
-                job.deadline = now + self._timeout
+            if job.timeout_at <= now:
+                job.timeout_at = now + self._timeout
                 self.provisional.append((job, "timeout"))
                 return None
             if self.room.depth >= self.max_queue:

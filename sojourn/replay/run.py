@@ -165,8 +165,8 @@ class _Run:
                 job.profile = None
             if running:
                 self.begin(job)
-            elif job.deadline < inf or job.leaves < inf:
-                heappush(events, (min(job.deadline, job.leaves), index, True, job))
+            elif job.timeout_at < inf or job.leaves < inf:
+                heappush(events, (min(job.timeout_at, job.leaves), index, True, job))
 
     def begin(self, job: _Request) -> None:
         """Run `job` to its end or its next checkpoint."""

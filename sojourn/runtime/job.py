@@ -16,11 +16,11 @@ LONGEST_NAME: Final = 128
 State = Literal["new", "waiting", "running", "bypassed", "ended"]
 
 Outcome = Literal[
-    "ok", "failed", "cancelled", "abandoned", "queue_full", "shed", "timeout", "closed"
+    "ok", "failed", "cancelled", "abandoned", "queue_full", "shed", "timeout", "closed", "over_cap"
 ]
 SERVED: Final[tuple[Outcome, ...]] = ("ok", "failed", "cancelled")
 """How a job that held a slot ends. One that left the queue by its own choice is "abandoned"."""
-REFUSALS: Final[tuple[Outcome, ...]] = ("queue_full", "shed", "timeout", "closed")
+REFUSALS: Final[tuple[Outcome, ...]] = ("queue_full", "shed", "timeout", "closed", "over_cap")
 OUTCOMES: Final[tuple[Outcome, ...]] = (*SERVED, "abandoned", *REFUSALS)
 
 
@@ -87,7 +87,6 @@ class Job:
         "arrival",
         "attained",
         "cls",
-        "deadline",
         "features",
         "flow",
         "key",
@@ -105,6 +104,8 @@ class Job:
         "spread",
         "started",
         "state",
+        "timeout_at",
+        "too_much",
         "within",
     )
 
@@ -142,7 +143,10 @@ class Job:
         self.left = inf
         """When its client left, if the job ran on."""
         self.state: State = "new"
-        self.deadline = inf
+        self.timeout_at = inf
+        """When it is refused, if it still waits."""
+        self.too_much = False
+        """The service refused it as more than it can take."""
         self.started = nan
         self.attained = 0.0
         """Seconds on a slot, not counting the present turn."""

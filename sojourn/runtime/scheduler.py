@@ -1,6 +1,6 @@
 """Hands out slots. It does no I/O and reads no clock, so replay runs the very code that serves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from math import inf
 from typing import ClassVar
 
@@ -39,6 +39,14 @@ class Scheduler:
         return self.room.queue.plan
 
     @property
+    def waiting(self) -> int:
+        return self.room.depth
+
+    def waiting_jobs(self) -> Iterator[Job]:
+        """Oldest first."""
+        return iter(self.room)
+
+    @property
     def idle(self) -> bool:
         return not self.running and not self.room.depth
 
@@ -65,7 +73,7 @@ class Scheduler:
 
     def make_room(self, job: Job, now: float) -> Job | None:
         """Raise Overloaded if `job` may not wait. Return the job to shed for it, if any."""
-        if job.deadline <= now:
+        if job.timeout_at <= now:
             raise self._turn_away(job, now, "timeout")
         if self.room.depth < self.max_queue:
             return None
@@ -102,7 +110,7 @@ class Scheduler:
         if not room.queue.preemptive or not (contested or room.queue.metered):
             return True
         self._stop(job, now)
-        job.deadline = inf
+        job.timeout_at = inf
         job.state = "waiting"
         room.push(job)
         self.grant(now, awake=job)
@@ -118,7 +126,7 @@ class Scheduler:
         try:
             while self.room.depth and len(self.running) + self.withheld < self.slots:
                 job = self.room.pop(now)
-                if job.deadline < now:  # its timer is late
+                if job.timeout_at < now:  # its timer is late
                     self._end(job, now, "timeout")
                 else:
                     if not job.pauses:

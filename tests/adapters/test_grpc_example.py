@@ -54,7 +54,7 @@ async def test_calls_queue_with_their_deadlines_and_are_refused_when_it_is_full(
     await demo.reach(1, 1)
     assert await demo.hold(b"three").code() == grpc.StatusCode.RESOURCE_EXHAUSTED
     scheduler = demo.dispatcher.engine.scheduler
-    jobs = [(job.key, job.within) for job in (*scheduler.running, *scheduler.room)]
+    jobs = [(job.key, job.within) for job in (*scheduler.running, *scheduler.waiting_jobs())]
     assert jobs == [("/Demo/Hold", pytest.approx(1000, abs=100)), ("/Demo/Hold", None)]
     demo.gate.set()
     assert (await first, await second.code()) == (b"one", grpc.StatusCode.INVALID_ARGUMENT)

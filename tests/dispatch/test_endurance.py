@@ -17,7 +17,7 @@ def test_under_chaos_every_job_ends_once_within_the_limit(seed):
     soak.dispatcher.engine.controller._solver = InlineSolver()
     faults = run(soak.run())
     assert faults == dict.fromkeys(faults, 0)
-    assert set(soak.endings) == set(OUTCOMES) - {"closed"}
+    assert set(soak.endings) == set(OUTCOMES) - {"closed", "over_cap"}
 
 
 @pytest.mark.parametrize("seed", range(2))
@@ -34,7 +34,7 @@ def test_auto_slots_follow_a_changing_capacity(seed):
     for capacity in (20, 60, 10, 30):
         shares = []
         for _ in range(20_000):
-            while engine.scheduler.room.depth < 100:
+            while engine.scheduler.waiting < 100:
                 if engine.admit(job := Request(list(routes)[rng.integers(3)]), now):
                     job.wake()
             shares.append(len(running) / capacity)

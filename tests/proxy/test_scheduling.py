@@ -103,7 +103,7 @@ def test_class_and_size_headers_count_only_if_configured(make, believed):
     rig.start()
     rig.queue(request("/a", "X-Class: batch", "X-Size: 2.5"))
     rig.queue(request("/b", "X-Class: nonsense", "X-Size: -1e999", method="PUT", body=b"abc"))
-    jobs = rig.call(lambda: [(job.cls, job.size) for job in rig.engine.scheduler.room])
+    jobs = rig.call(lambda: [(job.cls, job.size) for job in rig.engine.scheduler.waiting_jobs()])
     assert sorted(jobs, key=lambda job: job[1] == 3) == [
         (3, 2.5) if believed else (0, None),
         (0, 3),

@@ -178,7 +178,7 @@ class Rig:
 
     @property
     def waiting(self):
-        return self.call(lambda: self.engine.scheduler.room.depth)
+        return self.call(lambda: self.engine.scheduler.waiting)
 
     @property
     def running(self):
