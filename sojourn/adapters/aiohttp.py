@@ -2,8 +2,8 @@
 
 import asyncio
 import functools
-from collections.abc import AsyncIterator
-from typing import Any, Unpack
+from collections.abc import AsyncIterator, Callable
+from typing import Any, ParamSpec
 
 from aiohttp import Payload, web
 from aiohttp.typedefs import Handler
@@ -11,90 +11,82 @@ from aiohttp.typedefs import Handler
 from sojourn.adapters.body import BodyReader
 from sojourn.adapters.departures import Sweeper
 from sojourn.adapters.http import BODY_WAIT, Headers, answer_to, is_failure, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined, metrics_from
+from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
-    ConfigPath,
-    Describer,
-    FeaturesOf,
-    NameOf,
-    WithinOf,
-    dispatcher_from,
     holds,
-    warn_of_link,
 )
 from sojourn.dispatch.dispatcher import Dispatcher
-from sojourn.dispatch.settings import Settings
 from sojourn.dispatch.slot import Slot
 from sojourn.errors import Overloaded
 from sojourn.runtime.job import Features
 
 __all__ = ["SLOT", "setup"]
 
+P = ParamSpec("P")
+
 # Releases that have typed keys warn of a string.
 SLOT: Any = web.RequestKey("sojourn.slot", Slot) if hasattr(web, "RequestKey") else "sojourn.slot"
 """A handler finds its slot, for `checkpoint`, at `request[SLOT]`."""
 
 
-def _default_key(request: web.Request) -> str:
-    return request_key(request.method, request.path, request.rel_url.raw_query_string)
-
-
-def setup(
-    app: web.Application,
-    *,
-    dispatcher: Dispatcher | None = None,
-    config: ConfigPath | None = None,
-    key: NameOf[web.Request] = _default_key,
-    cls: NameOf[web.Request] | None = None,
-    flow: NameOf[web.Request] | None = None,
-    within: WithinOf[web.Request] | None = None,
-    features: FeaturesOf[web.Request] | None = None,
-    metrics_path: str | None = None,
-    metrics_dir: ConfigPath | None = None,
-    **options: Unpack[Settings],
-) -> Dispatcher:
+class _Middleware(Middleware[web.Application, Dispatcher, web.Request]):
     """Run each of `app`'s handlers in a slot, inside the middleware that it has so far.
 
     The arguments and errors are those of the ASGI middleware, with functions of the request. A
     WebSocket holds a slot for its handshake alone. Returns the dispatcher.
     """
-    chosen = dispatcher_from(Dispatcher, dispatcher, config, options)
-    describer = Describer(key, cls, flow, within, features)
-    bodies = BodyReader(chosen.config.body)
-    metrics = metrics_from(chosen, metrics_path, metrics_dir)
-    sweeper = Sweeper(_Exchange.look)
-    warn_of_link(chosen.config)
+
+    _dispatcher_type = Dispatcher
+
+    def _set_up(self) -> None:
+        self._sweeper = Sweeper(_Exchange.look)
+        self.app.middlewares.append(self._schedule)
+        self.app.on_response_prepare.append(_free_upgraded)
+        self.app.cleanup_ctx.append(self._lifetime)
+
+    @staticmethod
+    def _usual_key(request: web.Request) -> str:
+        return request_key(request.method, request.path, request.rel_url.raw_query_string)
 
     @web.middleware
-    async def schedule(request: web.Request, handler: Handler) -> web.StreamResponse:
-        if metrics is not None and request.path == metrics_path:
-            return await _serve_metrics(request, handler, await asyncio.to_thread(metrics.render))
-        if holds(chosen, request.get(SLOT)):
+    async def _schedule(self, request: web.Request, handler: Handler) -> web.StreamResponse:
+        if self._metrics is not None and request.path == self._metrics_path:
+            page = await asyncio.to_thread(self._metrics.render)
+            return await _serve_metrics(request, handler, page)
+        if holds(self.dispatcher, request.get(SLOT)):
             return await handler(request)
         size = body = None
         if request.method != "GET" and (size := size_hint(request.headers.get("content-length"))):
-            body = await _read_body(request, size, bodies)
-        route = _template(request) if key is _default_key else None
-        slot = request[SLOT] = describer.slot(chosen, request, size, route, body)
+            body = await _read_body(request, size, self._bodies)
+        route = _template(request) if self._by_route else None
+        slot = request[SLOT] = self._slot(self.dispatcher, request, size, route, body)
         exchange = _Exchange(request, slot)
-        sweeper.add(exchange)
+        self._sweeper.add(exchange)
         return await exchange.serve(handler)
 
-    async def free_upgraded(request: web.Request, response: web.StreamResponse) -> None:
-        # Going by the request's Upgrade header would let any client skip the queue.
-        if response.status == 101 and SLOT in request:
-            request[SLOT].release()
-
-    async def lifetime(_: web.Application) -> AsyncIterator[None]:
-        if metrics is not None:
-            metrics.join()
+    async def _lifetime(self, _: web.Application) -> AsyncIterator[None]:
+        if self._metrics is not None:
+            self._metrics.join()
         yield
-        await asyncio.to_thread(chosen.save)
+        await asyncio.to_thread(self.dispatcher.save)
 
-    app.middlewares.append(schedule)
-    app.on_response_prepare.append(free_upgraded)
-    app.cleanup_ctx.append(lifetime)
-    return chosen
+
+def _as_function(middleware: Callable[P, _Middleware]) -> Callable[P, Dispatcher]:
+    @functools.wraps(middleware, assigned=["__doc__"], updated=[])
+    def setup(*args: P.args, **kwargs: P.kwargs) -> Dispatcher:
+        return middleware(*args, **kwargs).dispatcher
+
+    return setup
+
+
+setup = _as_function(_Middleware)
+
+
+async def _free_upgraded(request: web.Request, response: web.StreamResponse) -> None:
+    # Going by the request's Upgrade header would let any client skip the queue.
+    if response.status == 101 and SLOT in request:
+        request[SLOT].release()
 
 
 class _Exchange:

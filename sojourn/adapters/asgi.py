@@ -6,7 +6,6 @@ import multiprocessing
 import os
 from collections.abc import Awaitable, Callable
 from functools import cached_property
-from typing import Unpack
 from weakref import WeakKeyDictionary
 
 from sojourn.adapters.asgi_client import (
@@ -19,24 +18,17 @@ from sojourn.adapters.asgi_client import (
     Send,
     header,
 )
-from sojourn.adapters.body import BodyReader
 from sojourn.adapters.departures import Sweeper
 from sojourn.adapters.http import BODY_WAIT, Headers, answer_to, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined, metrics_from
+from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
-    ConfigPath,
-    Describer,
-    FeaturesOf,
-    NameOf,
-    WithinOf,
     check_app,
-    dispatcher_from,
     holds,
 )
 from sojourn.adapters.routes import Routes
 from sojourn.config.plans import link_of
 from sojourn.dispatch.dispatcher import Dispatcher
-from sojourn.dispatch.settings import Settings
 from sojourn.errors import Overloaded
 from sojourn.runtime.job import Features
 from sojourn.runtime.link import Link
@@ -57,13 +49,7 @@ def _path(scope: Scope) -> str:
     return path[len(root) :] if root and path.startswith(root + "/") else path
 
 
-def _default_key(scope: Scope) -> str:
-    query = scope.get("query_string")
-    path = _path(scope) if scope.get("root_path") else scope["path"]
-    return request_key(scope["method"], path, query.decode("latin-1") if query else "")
-
-
-class SojournMiddleware:
+class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
     """Runs each HTTP request in a slot, and answers a refusal with 503 and Retry-After.
 
     Give it the settings of a `Dispatcher` (`slots=8`), a `config` file, or a `dispatcher`.
@@ -77,35 +63,23 @@ class SojournMiddleware:
     the response ends. Background tasks, WebSockets and lifespan events hold none.
     """
 
-    def __init__(
-        self,
-        app: App,
-        *,
-        dispatcher: Dispatcher | None = None,
-        config: ConfigPath | None = None,
-        key: NameOf[Scope] = _default_key,
-        cls: NameOf[Scope] | None = None,
-        flow: NameOf[Scope] | None = None,
-        within: WithinOf[Scope] | None = None,
-        features: FeaturesOf[Scope] | None = None,
-        metrics_path: str | None = None,
-        metrics_dir: ConfigPath | None = None,
-        **options: Unpack[Settings],
-    ) -> None:
-        self.app = app
-        self.dispatcher = dispatcher_from(Dispatcher, dispatcher, config, options)
-        self._describer = Describer(key, cls, flow, within, features)
-        self._by_route = key is _default_key
-        self._bodies = BodyReader(self.dispatcher.config.body)
+    _dispatcher_type = Dispatcher
+    _can_pace = True
+
+    def _set_up(self) -> None:
         self._sweeper = Sweeper(Client.look, _UNWATCHED)
         self._paces = self.dispatcher.config.link is not None
         self._links: WeakKeyDictionary[asyncio.AbstractEventLoop, Link | None] = WeakKeyDictionary()
-        self._metrics_path = metrics_path
-        self._metrics = metrics_from(self.dispatcher, metrics_path, metrics_dir)
-        check_app(app, "asgi")
+        check_app(self.app, "asgi")
 
     def __repr__(self) -> str:
         return f"<ASGI {type(self).__name__} on {self.dispatcher!r}>"
+
+    @staticmethod
+    def _usual_key(scope: Scope) -> str:
+        query = scope.get("query_string")
+        path = _path(scope) if scope.get("root_path") else scope["path"]
+        return request_key(scope["method"], path, query.decode("latin-1") if query else "")
 
     @cached_property
     def _routes(self) -> Routes:
@@ -134,7 +108,7 @@ class SojournMiddleware:
                 if client.gone:
                     return await _refuse(send, Overloaded("abandoned"))
             route = self._routes.template(path) if self._by_route else None
-            slot = self._describer.slot(self.dispatcher, scope, size, route, body)
+            slot = self._slot(self.dispatcher, scope, size, route, body)
             scope["sojourn.slot"] = client.slot = slot
             watched = self._sweeper.add(client)
             try:

@@ -17,14 +17,14 @@ import httpx
 from sojourn.adapters.body import BodyReader
 from sojourn.adapters.http import is_failure, request_key, size_hint
 from sojourn.adapters.options import (
+    Adapter,
     ConfigPath,
-    Describer,
     FeaturesOf,
     NameOf,
     WithinOf,
-    dispatcher_from,
-    warn_of_link,
+    method_and_path,
 )
+from sojourn.dispatch.base import BaseDispatcher
 from sojourn.dispatch.blocking import BlockingDispatcher
 from sojourn.dispatch.blocking_slot import BlockingSlot
 from sojourn.dispatch.dispatcher import Dispatcher
@@ -35,6 +35,7 @@ from sojourn.runtime.job import Features
 
 __all__ = ["AsyncSojournTransport", "SojournTransport"]
 
+D = TypeVar("D", bound=BaseDispatcher)
 T = TypeVar("T")
 
 
@@ -86,10 +87,6 @@ def _refused(error: Overloaded, library: ModuleType) -> _Refused:
     return refused
 
 
-def _default_key(request: httpx.Request) -> str:
-    return request_key(request.method, request.url.path, request.url.query.decode("latin-1"))
-
-
 def _body_features(
     request: httpx.Request, size: float | None, bodies: BodyReader
 ) -> Features | None:
@@ -102,7 +99,32 @@ def _body_features(
     return bodies.features(b"".join(stream))
 
 
-class SojournTransport(httpx.BaseTransport):
+class _Transport(Adapter[D, httpx.Request], Generic[T, D]):
+    _usual: str
+    _method: str
+
+    def __init__(
+        self,
+        transport: T | None = None,
+        *,
+        dispatcher: D | None = None,
+        config: ConfigPath | None = None,
+        key: NameOf[httpx.Request] = method_and_path,
+        cls: NameOf[httpx.Request] | None = None,
+        flow: NameOf[httpx.Request] | None = None,
+        within: WithinOf[httpx.Request] | None = None,
+        features: FeaturesOf[httpx.Request] | None = None,
+        **options: Unpack[Settings],
+    ) -> None:
+        super().__init__(dispatcher, config, options, key, cls, flow, within, features)
+        self._inner = _Inner(transport, self._usual, self._method)
+
+    @staticmethod
+    def _usual_key(request: httpx.Request) -> str:
+        return request_key(request.method, request.url.path, request.url.query.decode("latin-1"))
+
+
+class SojournTransport(_Transport[httpx.BaseTransport, BlockingDispatcher], httpx.BaseTransport):
     """For `httpx.Client(transport=...)`. Each call holds a slot until its response is closed.
 
     `transport` makes the calls, and takes the TLS and proxy settings. The other arguments are
@@ -111,32 +133,13 @@ class SojournTransport(httpx.BaseTransport):
     setting raises ConfigError.
     """
 
-    def __init__(
-        self,
-        transport: httpx.BaseTransport | None = None,
-        *,
-        dispatcher: BlockingDispatcher | None = None,
-        config: ConfigPath | None = None,
-        key: NameOf[httpx.Request] = _default_key,
-        cls: NameOf[httpx.Request] | None = None,
-        flow: NameOf[httpx.Request] | None = None,
-        within: WithinOf[httpx.Request] | None = None,
-        features: FeaturesOf[httpx.Request] | None = None,
-        **options: Unpack[Settings],
-    ) -> None:
-        self.dispatcher = dispatcher_from(BlockingDispatcher, dispatcher, config, options)
-        self._inner = _Inner(transport, "HTTPTransport", "handle_request")
-        self._describer = Describer(key, cls, flow, within, features)
-        self._bodies = BodyReader(self.dispatcher.config.body)
-        warn_of_link(self.dispatcher.config)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {self.dispatcher!r}>"
+    _dispatcher_type = BlockingDispatcher
+    _usual, _method = "HTTPTransport", "handle_request"
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         library, size = _library(request), size_hint(request.headers.get("content-length"))
         body = _body_features(request, size, self._bodies)
-        slot = self._describer.slot(self.dispatcher, request, size, body=body)
+        slot = self._slot(self.dispatcher, request, size, body=body)
         try:
             slot.acquire()
         except Overloaded as error:
@@ -151,35 +154,18 @@ class SojournTransport(httpx.BaseTransport):
         self.dispatcher.save()
 
 
-class AsyncSojournTransport(httpx.AsyncBaseTransport):
+class AsyncSojournTransport(
+    _Transport[httpx.AsyncBaseTransport, Dispatcher], httpx.AsyncBaseTransport
+):
     """`SojournTransport` for `httpx.AsyncClient`, on asyncio. Its `dispatcher` is a Dispatcher."""
 
-    def __init__(
-        self,
-        transport: httpx.AsyncBaseTransport | None = None,
-        *,
-        dispatcher: Dispatcher | None = None,
-        config: ConfigPath | None = None,
-        key: NameOf[httpx.Request] = _default_key,
-        cls: NameOf[httpx.Request] | None = None,
-        flow: NameOf[httpx.Request] | None = None,
-        within: WithinOf[httpx.Request] | None = None,
-        features: FeaturesOf[httpx.Request] | None = None,
-        **options: Unpack[Settings],
-    ) -> None:
-        self.dispatcher = dispatcher_from(Dispatcher, dispatcher, config, options)
-        self._inner = _Inner(transport, "AsyncHTTPTransport", "handle_async_request")
-        self._describer = Describer(key, cls, flow, within, features)
-        self._bodies = BodyReader(self.dispatcher.config.body)
-        warn_of_link(self.dispatcher.config)
-
-    def __repr__(self) -> str:
-        return f"<{type(self).__name__} on {self.dispatcher!r}>"
+    _dispatcher_type = Dispatcher
+    _usual, _method = "AsyncHTTPTransport", "handle_async_request"
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         library, size = _library(request), size_hint(request.headers.get("content-length"))
         body = _body_features(request, size, self._bodies)
-        slot = self._describer.slot(self.dispatcher, request, size, body=body)
+        slot = self._slot(self.dispatcher, request, size, body=body)
         try:
             await slot.acquire()
         except Overloaded as error:

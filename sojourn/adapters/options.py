@@ -3,9 +3,11 @@
 import inspect
 import logging
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Generic, Protocol, TypeVar
 
+from sojourn.adapters.body import BodyReader
 from sojourn.config import Config, load_config
 from sojourn.dispatch.arguments import GivenFeatures
 from sojourn.dispatch.base import BaseDispatcher, BaseSlot
@@ -87,11 +89,21 @@ class _Slots(Protocol[S]):
     ) -> S: ...
 
 
-class Describer(Generic[R]):
-    """Makes a request's slot from the user's functions of the request, and what the adapter saw."""
+def method_and_path(request: object) -> None:
+    """Stands for the usual key, such as "GET /report?year=2020", which each adapter makes."""
+
+
+class Adapter(ABC, Generic[D, R]):
+    """Has a dispatcher, and makes a request's slot from the user's functions of the request."""
+
+    _dispatcher_type: type[D]
+    _can_pace = False
 
     def __init__(
         self,
+        dispatcher: D | None,
+        config: ConfigPath | None,
+        settings: Settings,
         key: NameOf[R],
         cls: NameOf[R] | None,
         flow: NameOf[R] | None,
@@ -108,11 +120,22 @@ class Describer(Generic[R]):
                 raise ConfigError(f"within: {error}") from None
         elif within is not None and not callable(within):
             check_within(within)
-        self._key, self._cls, self._flow, self._features = key, cls, flow, features
-        self._within = within
+        self.dispatcher = dispatcher_from(self._dispatcher_type, dispatcher, config, settings)
+        self._bodies = BodyReader(self.dispatcher.config.body)
+        self._key = self._usual_key if key is method_and_path else key
+        self._cls, self._flow, self._within, self._features = cls, flow, within, features
         self._key_alone = all(given is None for given in (cls, flow, within, features))
+        if not self._can_pace:
+            warn_of_link(self.dispatcher.config)
 
-    def slot(
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on {self.dispatcher!r}>"
+
+    @staticmethod
+    @abstractmethod
+    def _usual_key(request: R, /) -> str: ...
+
+    def _slot(
         self,
         dispatcher: _Slots[S],
         request: R,

@@ -8,28 +8,20 @@ import time
 import weakref
 from collections.abc import Callable, Iterable
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
-from sojourn.adapters.body import BodyReader
 from sojourn.adapters.departures import SocketSweeper, departure_check
 from sojourn.adapters.http import Headers, answer_to, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined, metrics_from
+from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
-    ConfigPath,
-    Describer,
-    FeaturesOf,
-    NameOf,
-    WithinOf,
     check_app,
-    dispatcher_from,
     holds,
-    warn_of_link,
 )
 from sojourn.adapters.routes import Routes
 from sojourn.adapters.wsgi_response import Response
 from sojourn.dispatch.blocking import BlockingDispatcher
-from sojourn.dispatch.settings import Settings
 from sojourn.errors import Overloaded
 from sojourn.runtime.job import Features
 
@@ -48,16 +40,12 @@ def _path(environ: WSGIEnvironment) -> str:
     return path if path.isascii() else path.encode("latin-1", "replace").decode(errors="replace")
 
 
-def _default_key(environ: WSGIEnvironment) -> str:
-    return request_key(environ["REQUEST_METHOD"], _path(environ), environ.get("QUERY_STRING", ""))
-
-
 def _from_test_client(environ: WSGIEnvironment) -> bool:
     served = "SERVER_SOFTWARE" in environ or environ.get("wsgi.multithread")
     return "werkzeug.request" in environ and not served
 
 
-class SojournMiddleware:
+class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvironment]):
     """Runs each request in a slot, held until the app has made the last of its response.
 
     A waiting request occupies a thread, so the server needs more threads than there are slots.
@@ -66,37 +54,22 @@ class SojournMiddleware:
     `environ["sojourn.slot"]`.
     """
 
-    def __init__(
-        self,
-        app: WSGIApplication,
-        *,
-        dispatcher: BlockingDispatcher | None = None,
-        config: ConfigPath | None = None,
-        key: NameOf[WSGIEnvironment] = _default_key,
-        cls: NameOf[WSGIEnvironment] | None = None,
-        flow: NameOf[WSGIEnvironment] | None = None,
-        within: WithinOf[WSGIEnvironment] | None = None,
-        features: FeaturesOf[WSGIEnvironment] | None = None,
-        metrics_path: str | None = None,
-        metrics_dir: ConfigPath | None = None,
-        **options: Unpack[Settings],
-    ) -> None:
-        self.app = app
-        self.dispatcher = dispatcher_from(BlockingDispatcher, dispatcher, config, options)
-        self._describer = Describer(key, cls, flow, within, features)
-        self._by_route = key is _default_key
-        self._bodies = BodyReader(self.dispatcher.config.body)
+    _dispatcher_type = BlockingDispatcher
+
+    def _set_up(self) -> None:
         self._sweeper = SocketSweeper()
         self._this_thread = threading.local()
-        self._metrics_path = metrics_path
-        self._metrics = metrics_from(self.dispatcher, metrics_path, metrics_dir)
-        check_app(app, "wsgi")
+        check_app(self.app, "wsgi")
         self._checked = False
-        warn_of_link(self.dispatcher.config)
         weakref.finalize(self, self.dispatcher.save)  # at exit: WSGI has no shutdown event
 
     def __repr__(self) -> str:
         return f"<WSGI {type(self).__name__} on {self.dispatcher!r}>"
+
+    @staticmethod
+    def _usual_key(environ: WSGIEnvironment) -> str:
+        query = environ.get("QUERY_STRING", "")
+        return request_key(environ["REQUEST_METHOD"], _path(environ), query)
 
     @cached_property
     def _routes(self) -> Routes:
@@ -121,7 +94,7 @@ class SojournMiddleware:
         ):
             body = self._read_body(environ, size)
         route = self._routes.template(path) if self._by_route else None
-        slot = self._describer.slot(self.dispatcher, environ, size, route, body)
+        slot = self._slot(self.dispatcher, environ, size, route, body)
         environ["sojourn.slot"] = slot
         response = Response(slot, start_response)
         if _from_test_client(environ):
