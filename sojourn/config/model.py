@@ -24,7 +24,7 @@ from sojourn.config.fields import (
 from sojourn.config.proxy import ProxyConfig
 from sojourn.config.redis import RedisConfig, check_shareable
 from sojourn.config.shares import FlowsConfig, Slots
-from sojourn.runtime.queues import DISCIPLINES
+from sojourn.runtime.queues import DISCIPLINES, discipline_of
 
 POLICIES = ("auto", *DISCIPLINES)
 MAX_CLASSES = 1024
@@ -145,7 +145,7 @@ class Config(Section):
     @field_validator("policy")
     @classmethod
     def _known_policy(cls, policy: str) -> str:
-        if policy not in POLICIES:
+        if policy not in ("auto", *DISCIPLINES):
             raise ValueError(f"there is no policy {policy!r}; {suggest(policy, POLICIES)}")
         return policy
 
@@ -172,8 +172,11 @@ class Config(Section):
                     (values,),
                     f"{given} {values} need {given - 1} {cuts} between them, not {needed - 1}",
                 )
-        if self.rank is None and "smart" in (self.policy, self.link and self.link.policy):
-            raise Mistake(("policy",), "smart needs a rank, such as 'rank: my_module:my_rank'")
+        for name in (self.policy, *([self.link.policy] if self.link else [])):
+            if self.rank is None and "rank" in discipline_of(name).reads:
+                raise Mistake(
+                    ("policy",), f"{name} needs a rank, such as 'rank: my_module:my_rank'"
+                )
         if self.max_slots is not None and self.max_slots < self.slots:
             raise Mistake(("max_slots",), f"should be at least slots, which is {self.slots}")
         if self.redis is not None:

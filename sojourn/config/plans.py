@@ -4,27 +4,27 @@ from sojourn.config.model import Config
 from sojourn.controllers.objective import Target
 from sojourn.runtime.link import Link
 from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues import discipline_of
 
 # For a policy that needs classes and is given none: half a decade of size each.
 _DEFAULT_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
 # Likewise for age, until the controller has seen enough sizes to do better.
 _DEFAULT_LEVELS = (0.01, 0.1, 1.0, 10.0, 100.0)
-_BY_CLASS = ("ltfs", "preemptive-ltfs", "priority", "preemptive-priority", "dps")
 
 
 def first_plan(config: Config) -> Plan:
     """The plan to start on. Only the controller changes it."""
-    thresholds, slopes = config.thresholds, config.slopes
+    discipline, thresholds, slopes = discipline_of(config.policy), config.thresholds, config.slopes
     stated = [cls.slope for cls in config.classes.values()]
     class_slopes = (1.0, *(slope or 1.0 for slope in stated))
-    if config.policy.endswith("priority") and not any(stated):
+    if discipline.strict and not any(stated):
         class_slopes = (1.0, *(float(rank) for rank in range(len(stated) + 1, 1, -1)))
-    if config.policy in _BY_CLASS and not slopes:
+    if "slopes" in discipline.reads and not slopes:
         if not thresholds and len(set(class_slopes)) == 1:
             thresholds = _DEFAULT_THRESHOLDS
         if thresholds:
             slopes = (*(3 * thresholds[-1] / cut for cut in thresholds), 1.0)
-    levels = config.levels or (_DEFAULT_LEVELS if learns_levels(config) else ())
+    levels = config.levels or (_DEFAULT_LEVELS if _lacks_levels(config) else ())
     return Plan(
         policy="ltfs" if config.policy == "auto" else config.policy,
         thresholds=thresholds,
@@ -45,11 +45,16 @@ def learns_plan(config: Config) -> bool:
 
 
 def learns_levels(config: Config) -> bool:
-    return config.policy in ("ml-prio", "ml-dps") and not config.levels and not config.weights
+    return discipline_of(config.policy).learned and _lacks_levels(config)
+
+
+def _lacks_levels(config: Config) -> bool:
+    return "levels" in discipline_of(config.policy).reads and not (config.levels or config.weights)
 
 
 def learns_offsets(config: Config) -> bool:
-    return config.policy == "boost" and not config.offsets
+    discipline = discipline_of(config.policy)
+    return discipline.learned and "offsets" in discipline.reads and not config.offsets
 
 
 def link_of(config: Config) -> Link | None:

@@ -7,11 +7,11 @@ from urllib.parse import parse_qsl, unquote, urlsplit
 from pydantic import Field, field_serializer, field_validator, model_validator
 
 from sojourn.config.fields import Count, Mistake, PositiveSeconds, Section
+from sojourn.runtime.queues import DISCIPLINES
 
 __all__ = ["RedisConfig", "check_shareable"]
 
-SHAREABLE = ("auto", "ltfs", "boost", "priority", "fcfs")
-"""The policies that rank a job by a slope and a time alone, which is all that Redis is told."""
+SHAREABLE = ("auto", *(name for name, queue in DISCIPLINES.items() if queue.shareable))
 
 # The client would let any other option override the timeouts that leases rely on.
 _OPTIONS = re.compile(r"db|username|password|ssl_\w+")

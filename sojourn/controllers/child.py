@@ -12,7 +12,7 @@ from typing import IO, cast
 
 from sojourn.controllers.decision import Decision
 
-PATIENCE = 300
+SOLVE_TIMEOUT = 300
 """Seconds to wait for an answer. The first may need the compiler, on a busy machine."""
 
 _PACKAGE = os.path.dirname(os.path.dirname(os.path.abspath(__file__)))
@@ -44,7 +44,7 @@ class Child:
     def ask(self, question: bytes) -> Decision | str:
         """Raises RuntimeError if the process ends first, or takes too long and is ended."""
         process = self._process
-        watchdog = threading.Timer(PATIENCE, self.kill)
+        watchdog = threading.Timer(SOLVE_TIMEOUT, self.kill)
         watchdog.daemon = True
         watchdog.start()
         try:

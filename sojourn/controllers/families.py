@@ -8,6 +8,7 @@ import numpy as np
 from sojourn.estimators.records import Floats, Records
 from sojourn.estimators.tail import HEAVY, tail_index
 from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues import DISCIPLINES
 
 # The shares of all work that is done before the age thresholds. The fewer jobs that carry the
 # rest, the more a threshold there is worth.
@@ -49,6 +50,8 @@ def propose_levels(sizes: Floats, plan: Plan) -> Iterator[Plan]:
     for shares in _WORK_SHARES:
         ages = np.interp(np.array(shares) * done[-1], np.append(0, done), np.append(0, ordered))
         levels = tuple(sorted({float(f"{age:.2g}") for age in ages if age > 0}))
-        for ratio in _WEIGHT_RATIOS if plan.policy == "ml-dps" else _WEIGHT_RATIOS[:1]:
+        for ratio in (
+            _WEIGHT_RATIOS if "weights" in DISCIPLINES[plan.policy].reads else _WEIGHT_RATIOS[:1]
+        ):
             weights = tuple(ratio**-level for level in range(len(levels) + 1))
             yield replace(plan, levels=levels, weights=weights)

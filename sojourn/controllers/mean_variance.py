@@ -56,7 +56,7 @@ class _Judge:
             return self.baseline
         summaries = self._replay(plan)
         score = fmean(map(self._target.score, summaries, self._bases))
-        if plan.policy == "boost" and not self._target.offsets_only:
+        if plan.offsets and not self._target.offsets_only:
             score += _OFFSET_MARGINS * self._target.margin
         return Trial(plan, summaries[0], score, self._target.excess(summaries[0]))
 

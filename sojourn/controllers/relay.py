@@ -13,7 +13,7 @@ import time
 from concurrent.futures import Future
 
 from sojourn.controllers import sharing
-from sojourn.controllers.child import PATIENCE, Child
+from sojourn.controllers.child import SOLVE_TIMEOUT, Child
 from sojourn.controllers.decision import Decision
 from sojourn.controllers.objective import Target
 from sojourn.estimators.snapshot import Snapshot
@@ -95,7 +95,10 @@ class Relay:
 
 
 def _ask_sibling(address: str, question: bytes) -> Decision | str:
-    with sharing.connect(address, PATIENCE) as connection, connection.makefile("rb") as answers:
+    with (
+        sharing.connect(address, SOLVE_TIMEOUT) as connection,
+        connection.makefile("rb") as answers,
+    ):
         connection.sendall(question)
         answer: Decision | str = pickle.load(answers)
         return answer

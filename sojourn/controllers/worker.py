@@ -15,7 +15,7 @@ from dataclasses import replace
 from typing import IO
 
 from sojourn.controllers import sharing
-from sojourn.controllers.child import PATIENCE
+from sojourn.controllers.child import SOLVE_TIMEOUT
 from sojourn.controllers.decision import Decision
 from sojourn.controllers.objective import Target
 from sojourn.controllers.search import solve
@@ -36,7 +36,7 @@ class _Worker:
         snapshot, target = pickle.load(questions)
         if hasattr(signal, "alarm"):
             # A parent that is killed may leave its end of the pipe open in a fork.
-            signal.alarm(PATIENCE)
+            signal.alarm(SOLVE_TIMEOUT)
         small = None if self._compiled else _small_enough(snapshot)
         with interpreted() if small else contextlib.nullcontext():
             pickle.dump(_attempt(small or snapshot, target), answers)
@@ -51,7 +51,7 @@ class _Worker:
         while True:
             with contextlib.suppress(Exception), listener.accept()[0] as connection:
                 if sharing.is_ours(connection):
-                    connection.settimeout(PATIENCE / 10)  # a stopped one must not hold up the rest
+                    connection.settimeout(SOLVE_TIMEOUT / 10)  # a stopped one would block all
                     with connection.makefile("rb") as questions, connection.makefile("wb") as out:
                         self.answer(questions, out)
 

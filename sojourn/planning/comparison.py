@@ -12,6 +12,7 @@ from sojourn.config.plans import first_plan
 from sojourn.errors import InputError
 from sojourn.planning.workload_file import Setting
 from sojourn.replay import replay
+from sojourn.runtime.queues import DISCIPLINES, discipline_of
 from sojourn.simulation.expected import Expected, expected
 from sojourn.simulation.runs import sojourn_times
 from sojourn.simulation.simulator import POLICIES
@@ -21,7 +22,7 @@ from sojourn.text.progress import Progress
 from sojourn.theory.sizes import Floats
 
 _JOBS = 1_000_000
-_JOBS_WITH_AUTO = 30_000  # it runs the live code, which is not compiled
+_JOBS_LIVE = 30_000  # auto, and any discipline with no kernel, runs the live code
 _NOT_SIMULATED = ("timeout", "max_queue", "quantum", "link")
 _USUAL = ("fcfs", "ltfs", "sjf", "ps", "srpt")
 
@@ -46,17 +47,21 @@ def chosen_policies(asked: tuple[str, ...], configured: str | None) -> list[str]
     words = [word for option in asked for word in option.split(",")]
     for word in words or (("fcfs", configured) if configured else _USUAL):
         name = word.strip().lower().replace("_", "-")
-        if name not in ("all", "auto", *POLICIES):
-            raise InputError(f"there is no policy {word!r}; {suggest(name, ['auto', *POLICIES])}")
-        names += [p for p in POLICIES if p != "smart"] if name == "all" else [name]
+        if name not in ("all", *(known := ("auto", *DISCIPLINES))):
+            raise InputError(f"there is no policy {word!r}; {suggest(name, known)}")
+        names += [p for p in DISCIPLINES if not _needs_rank(p)] if name == "all" else [name]
     return list(dict.fromkeys(names))
+
+
+def _needs_rank(policy: str) -> bool:
+    return "rank" in discipline_of(policy).reads
 
 
 def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparison:
     workload, config = setting.workload, setting.config
-    if "smart" in policies and config.rank is None:
-        raise InputError("smart needs a rank: give a --config with 'rank: my_module:my_rank'")
-    jobs = jobs or (_JOBS_WITH_AUTO if "auto" in policies else _JOBS)
+    if config.rank is None and (name := next(filter(_needs_rank, policies), None)):
+        raise InputError(f"{name} needs a rank: give a --config with 'rank: my_module:my_rank'")
+    jobs = jobs or (_JOBS if set(policies) <= set(POLICIES) else _JOBS_LIVE)
     trace, which = workload.draw(jobs, config.seed)
     kept = slice(warm_up(jobs), None)
     results: dict[str, Result] = {}
@@ -67,8 +72,8 @@ def compare(setting: Setting, policies: list[str], jobs: int | None) -> Comparis
     for policy in policies:
         progress.show(f"simulating {policy}; its first ever run also compiles it")
         chosen = config.model_copy(update={"policy": policy})
-        if policy == "auto":
-            sojourn, theory = _auto(chosen, trace), None
+        if policy not in POLICIES:
+            sojourn, theory = _live(chosen, trace), None
         else:
             sojourn, theory = _fixed(Setting(workload, chosen), trace, which, notes)
         sojourn = sojourn[kept]
@@ -112,12 +117,13 @@ def _fixed(
     class_slopes = [by_name[c.name] for c in workload.classes]
     sojourn = sojourn_times(plan, trace, config.slots, np.array(class_slopes)[which])
     theory = expected(plan, workload, config.slots, class_slopes)
-    if not theory and plan.policy.startswith("ml-") and config.slots == 1 and not workload.bursts:
+    by_level = "levels" in discipline_of(plan.policy).reads
+    if not theory and by_level and config.slots == 1 and not workload.bursts:
         notes.append(f"The approximation for {plan.policy} breaks down at these levels.")
     return sojourn, theory
 
 
-def _auto(config: Config, trace: Trace) -> Floats:
+def _live(config: Config, trace: Trace) -> Floats:
     """As under the other policies, a job's class is the one it was drawn from, and none is shed."""
     classes = {
         name: settings.model_copy(

@@ -137,11 +137,7 @@ def difference(before: float, after: float, more_is_better: bool) -> tuple[str, 
 
 
 def classes(facts: Facts) -> str:
-    text = "Times are recent averages."
-    if facts["discipline"] == "boost":
-        text = f"The request whose time waited + offset is largest goes next. {text}"
-    elif facts["discipline"].endswith("ltfs"):
-        text = f"The request whose slope × time waited is largest goes next. {text}"
+    text = f"{DISCIPLINES[facts['discipline']].rule} Times are recent averages.".lstrip()
     if facts["classes"][0]["predicted_above"] is None and facts["classes"][0]["slope"]:
         text += " A named class's slope multiplies that of the request's size class."
     if facts["levels"]:

@@ -11,6 +11,7 @@ from sojourn.replay.report.comparison import BASELINE, Comparison
 from sojourn.replay.report.groups import Group
 from sojourn.replay.report.losses import loss_for
 from sojourn.replay.run import Replay
+from sojourn.runtime.queues import DISCIPLINES
 from sojourn.text.markup import Content, Html, route, table, tag
 from sojourn.text.words import count, in_one_unit
 
@@ -64,7 +65,7 @@ class Breakdown:
         if run is None:
             return [tag("p", "Only auto learns classes, and it was not replayed.")]
         plan = run.stats.plan
-        if not plan.policy.endswith(("boost", "ltfs")):
+        if not {"slopes", "offsets"} & set(DISCIPLINES[plan.policy].reads):
             return [tag("p", f"auto ended on {plan.policy}, which needs no size classes.")]
         if not plan.thresholds:
             return [tag("p", "auto ended with one class: splitting by predicted work won nothing.")]

@@ -45,9 +45,14 @@ DISCIPLINES: dict[str, type[Queue]] = {
 }
 
 
+def discipline_of(policy: str) -> type[Queue]:
+    """The one that serves under `policy`. Under "auto", the one that it starts on."""
+    return DISCIPLINES.get(policy, ltfs.Ltfs)
+
+
 def without_preemption(policy: str) -> str | None:
     """What to tell a user who chose `policy` for jobs that are never paused, if anything."""
-    if policy not in DISCIPLINES or not DISCIPLINES[policy].preemptive:
+    if not discipline_of(policy).preemptive:
         return None
     return (
         f"{policy} is preemptive, but these jobs cannot be paused, "

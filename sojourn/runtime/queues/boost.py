@@ -9,6 +9,10 @@ class Boost(LaneQueue):
     the Light-Tailed M/G/1".
     """
 
+    reads = ("offsets",)
+    rule = "The request whose time waited + offset is largest goes next."
+    shareable = learned = True
+
     def _slope(self, cls: int, predicted: float, tier: float | None) -> float:
         return self.plan.offset(predicted)  # lanes are grouped by offset
 

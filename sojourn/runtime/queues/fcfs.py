@@ -8,6 +8,8 @@ from sojourn.runtime.queues.base import Queue
 class Fcfs(Queue):
     """Serve the job that arrived first."""
 
+    shareable = True
+
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         # Unlike a deque it drops a job from the middle in O(1).

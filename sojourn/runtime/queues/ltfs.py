@@ -14,6 +14,10 @@ class Ltfs(LaneQueue):
     always leads, which leaves one contender a slope.
     """
 
+    reads = ("slopes",)
+    rule = "The request whose slope × time waited is largest goes next."
+    shareable = True
+
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._contenders: list[Group] = []

@@ -7,6 +7,9 @@ from sojourn.runtime.queues.lanes import Group, LaneQueue
 class Priority(LaneQueue):
     """Serve the oldest job of the class whose slope is largest, however long others have waited."""
 
+    reads = ("slopes",)
+    strict = shareable = True
+
     def __init__(self, plan: Plan) -> None:
         super().__init__(plan)
         self._ranks: list[float] = []

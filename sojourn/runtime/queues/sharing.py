@@ -63,6 +63,8 @@ class Ps(AccountQueue):
 class Dps(Ps):
     """Shares are in proportion to the slopes of the jobs' classes."""
 
+    reads = ("slopes",)
+
     def _weight(self, account: Job, job: Job) -> float:
         return self.plan.slope(job.cls, job.predicted)
 
@@ -70,12 +72,18 @@ class Dps(Ps):
 class MlDps(Ps):
     """A job's share falls to the next of `weights` each time its service passes one of `levels`."""
 
+    reads = ("levels", "weights")
+    learned = True
+
     def _weight(self, account: Job, job: Job) -> float:
         return self.plan.weights[bisect_right(self.plan.levels, account.attained)]
 
 
 class MlPrio(Ps):
     """Jobs that have passed the fewest `levels` of service share the slots, and the rest wait."""
+
+    reads = ("levels",)
+    learned = True
 
     def _tier(self, account: Job) -> int:
         return bisect_right(self.plan.levels, account.attained)

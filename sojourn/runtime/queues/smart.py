@@ -45,6 +45,7 @@ class TwoDimensional(_BySize):
 class Smart(_BySize):
     """Serve the job to which the user's function of (remaining, size) gives the least number."""
 
+    reads = ("rank",)
     unpreempted = "the least rank(size, size) first"
     _complained = False
 
