@@ -1,6 +1,7 @@
 """Compiles kernels with numba, which is loaded only when one is first called."""
 
 import os
+import pickle
 import stat
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -8,6 +9,7 @@ from contextvars import ContextVar
 from functools import cached_property, update_wrapper
 from pathlib import Path
 from typing import Any, TypeVar, cast
+from zlib import crc32
 
 import numpy as np
 
@@ -44,9 +46,10 @@ class _Kernel:
     def _native(self) -> Any:
         import numba
 
-        with suppress(RuntimeError):  # a read-only install, run by a user with no home
+        with suppress(Exception):  # as in a read-only install, run by a user with no home
             cached = numba.njit(cache=True, nogil=True)(self._function)
-            if numba.config.DISABLE_JIT or _may_unpickle_from(Path(cached.stats.cache_path)):
+            if _may_unpickle_from(Path(cached.stats.cache_path)):
+                _guard(vars(cached)["_cache"])
                 return cached
         return numba.njit(nogil=True)(self._function)
 
@@ -56,6 +59,35 @@ class _Kernel:
         import numba
 
         return numba.typeof(self._native)
+
+
+def _guard(cache: Any) -> None:
+    """Make whatever is wrong with a kernel's cache a miss, so that it is compiled and saved again.
+
+    numba raises if a file is damaged or cannot be written, and runs damaged machine code as it is.
+    It has no public way to change that.
+    """
+    from numba.core.serialize import dumps
+
+    parts = vars(cache)
+    files = parts["_cache_file"]
+    read, write = files.load, files.save
+
+    def load(key: object) -> Any:
+        checksum, packed = read((key, "crc32"))
+        saved_key, code = pickle.loads(packed) if crc32(packed) == checksum else (None, None)
+        return code if saved_key == key else None
+
+    def save(key: object, code: object) -> None:
+        packed = dumps((key, code))
+        try:
+            write((key, "crc32"), (crc32(packed), packed))
+        except Exception:  # the index may be what is damaged
+            files.flush()
+            write((key, "crc32"), (crc32(packed), packed))
+
+    files.load, files.save = load, save
+    parts["_guard_against_spurious_io_errors"] = lambda: suppress(Exception)
 
 
 def _may_unpickle_from(folder: Path) -> bool:
