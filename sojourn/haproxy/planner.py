@@ -117,12 +117,11 @@ def _shortened(rules: list[Rule]) -> Rules:
 
 def _window(snapshot: MapSnapshot) -> tuple[_MapWindow, list[str]]:
     """Also the subject of each request in it."""
-    numbered = snapshot.finished.copy()
-    numbered["cls"] = np.arange(len(numbered))  # offsets ignore named classes, so it is free
-    window = Window.of(replace(snapshot, finished=numbered))
-    subjects = [snapshot.requests[row].subject for row in window.cls.tolist()]
+    window = Window.of(snapshot)
+    assert window.rows is not None
+    subjects = [snapshot.requests[row].subject for row in window.rows.tolist()]
     return _MapWindow(
-        **vars(replace(window, cls=np.zeros_like(window.cls))),
+        **vars(replace(window, cls=np.zeros_like(window.cls))),  # offsets ignore named classes
         in_force=offsets_of(snapshot.plan.rules, subjects).astype(np.float64),
         max_offset=snapshot.max_offset,
     ), subjects

@@ -115,7 +115,8 @@ def _fixed(
         )
     by_name = dict(zip(["", *config.classes], plan.class_slopes, strict=True))
     class_slopes = [by_name[c.name] for c in workload.classes]
-    sojourn = sojourn_times(plan, trace, config.slots, np.array(class_slopes)[which])
+    slopes = np.array(class_slopes)[which]
+    sojourn = sojourn_times(plan, trace, config.slots, slopes, workload.prediction_error)
     theory = expected(plan, workload, config.slots, class_slopes)
     by_level = "levels" in discipline_of(plan.policy).reads
     if not theory and by_level and config.slots == 1 and not workload.bursts:

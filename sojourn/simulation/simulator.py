@@ -5,11 +5,11 @@ The rules, which the live queues share:
 - A larger slope or fixed rank goes first. An LTFS tie goes to the steeper slope, and every other
   tie to the earlier arrival.
 - At one instant departures come first and their slots are refilled. Arrivals follow, one by one.
-- `remaining` is the prediction less the service attained. Once a job has outlived its prediction,
-  `remaining` is its attained service. Under srpt, rs, smart-2d and smart, ranks are compared at
-  arrivals, at departures, when a job outlives its prediction, and each time such a job's service
+- `remaining` and `total` are those of `Job`: the prediction less the service attained, and the
+  prediction, until a job outlives it. Under srpt, psjf, rs, smart-2d and smart, ranks are compared
+  at arrivals, at departures, when a job outlives its prediction, and each time such a job's service
   grows by another eighth.
-- smart-2d ranks by (remaining, predicted size), and rs by remaining^i × predicted size^j.
+- smart-2d ranks by (remaining, predicted size), and rs by remaining^i × total^j.
 - boost with no offsets takes Yu and Scully's for each predicted size, at the load of the whole run.
 - preemptive-ltfs switches at the very instant that two priorities cross.
 - ps, dps, las, ml-prio, ml-dps and lrpt are fluid, and no job runs faster than one slot. Jobs at
@@ -63,11 +63,13 @@ def simulate(
     slots: int = 1,
     predicted: ArrayLike | None = None,
     slopes: ArrayLike | None = None,
+    spread: ArrayLike | None = None,
 ) -> Times:
     """Serve jobs, given in order of arrival, from an empty system until the last one is done.
 
     `predicted` is the size that the discipline sees, by default the true one. `slopes` gives each
-    job's slope, fixed rank or DPS weight, by default `plan.slope(0, predicted)`.
+    job's slope, fixed rank or DPS weight, by default `plan.slope(0, predicted)`. `spread` gives
+    that of each prediction, as `Job.spread`, by default 1.
     """
     if plan.policy not in POLICIES:
         raise InputError(f"unknown policy {plan.policy!r}; choose from {', '.join(POLICIES)}")
@@ -85,6 +87,7 @@ def simulate(
         int(min(slots, count)),
         sizes if predicted is None else _column("predicted", predicted, count, 0.0),
         None if slopes is None else _column("slopes", slopes, count, -math.inf),
+        np.ones(count) if spread is None else _column("spread", spread, count, 0.0),
     )
     return POLICIES[plan.policy](run) if count else run.blank()
 
@@ -107,6 +110,7 @@ class _Run:
     slots: int
     predicted: Floats
     given_slopes: Floats | None
+    spread: Floats
 
     def blank(self) -> Times:
         return Times(np.empty(len(self.arrival)), np.full(len(self.arrival), math.inf))
@@ -203,15 +207,16 @@ def _preemptive_ltfs(run: _Run) -> Times:
     return times
 
 
-def _ranked(run: _Run, factor: Floats, power: float = 0.0, *, by_size: bool = False) -> Times:
+def _ranked(
+    run: _Run, factor: ArrayLike, i: float = 0.0, j: float = 0.0, by_size: bool = False
+) -> Times:
     tie = job_of = np.arange(len(run.arrival))
     if by_size:
         job_of = np.argsort(run.predicted, kind="stable")
         tie = np.argsort(job_of)
     times = run.blank()
-    ranked.least_rank(
-        run.arrival, run.service, run.slots, factor, power, run.predicted, tie, job_of, *times
-    )
+    terms = np.column_stack(np.broadcast_arrays(factor, run.predicted, run.spread))
+    ranked.least_rank(run.arrival, run.service, run.slots, terms, (i, j), tie, job_of, *times)
     return times
 
 
@@ -219,7 +224,7 @@ def _rs(run: _Run) -> Times:
     i, j = _column("exponents", run.plan.exponents, 2, 0.0).tolist()
     # A root of the rank keeps its order, and cannot overflow.
     root = max(i, j) if max(i, j) > 8 else 1.0
-    return _ranked(run, run.predicted ** (j / root), i / root)
+    return _ranked(run, 1.0, i / root, j / root)
 
 
 def _smart(run: _Run) -> Times:
@@ -236,7 +241,8 @@ def _smart(run: _Run) -> Times:
 
     times = run.blank()
     arrival, service = run.arrival.tolist(), run.service.tolist()
-    ranked.own_rank(arrival, service, run.slots, checked, run.predicted.tolist(), *times)
+    predicted, spread = run.predicted.tolist(), run.spread.tolist()
+    ranked.own_rank(arrival, service, run.slots, checked, predicted, spread, *times)
     return times
 
 
@@ -277,10 +283,10 @@ POLICIES: dict[str, Callable[[_Run], Times]] = {
     "boost": _boost,
     "preemptive-priority": lambda run: _ranked(run, -run.ranks()),
     "preemptive-ltfs": _preemptive_ltfs,
-    "srpt": lambda run: _ranked(run, np.ones_like(run.service), 1.0),
-    "psjf": lambda run: _ranked(run, run.predicted),
+    "srpt": lambda run: _ranked(run, 1.0, i=1.0),
+    "psjf": lambda run: _ranked(run, 1.0, j=1.0),
     "rs": _rs,
-    "smart-2d": lambda run: _ranked(run, np.ones_like(run.service), 1.0, by_size=True),
+    "smart-2d": lambda run: _ranked(run, 1.0, i=1.0, by_size=True),
     "smart": _smart,
     "las": lambda run: _levelled(run, np.zeros_like(run.service), run.service),
     "ps": lambda run: _dps(run, np.ones_like(run.service)),

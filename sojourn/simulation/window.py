@@ -26,6 +26,10 @@ class Window:
     cls: NDArray[np.intp]
     free: Floats
     """When each slot comes free of the work that it had before the window."""
+    spread: Floats | None = None
+    """Of each prediction, as `Job.spread`."""
+    rows: NDArray[np.intp] | None = None
+    """Where each job is among the snapshot's finished jobs, followed by its unfinished ones."""
 
     @staticmethod
     def of(snapshot: Snapshot) -> "Window":
@@ -78,6 +82,7 @@ class Window:
                 slots=len(self.free),
                 predicted=self.predicted,
                 slopes=self.slopes(plan),
+                spread=self.spread,
             ).finish
             return np.maximum(finish - self.arrival - self.service, 0.0)
         size_class = np.searchsorted(plan.thresholds, self.predicted)
@@ -120,9 +125,8 @@ def ordered_jobs(snapshot: Snapshot) -> tuple[Records, Window]:
     order = order[np.argsort(jobs["arrival"][order], kind="stable")]
     jobs = records.picked(jobs, order)
     classes = jobs["cls"].astype(np.intp)
-    return jobs, Window(
-        jobs["arrival"] - origin, service[order], jobs["predicted"].copy(), classes, free - origin
-    )
+    columns = (jobs["arrival"] - origin, service[order], jobs["predicted"].copy(), classes)
+    return jobs, Window(*columns, free - origin, jobs["spread"].copy(), order)
 
 
 def _guess_sizes(snapshot: Snapshot) -> Floats:

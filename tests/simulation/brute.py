@@ -8,13 +8,14 @@ import numpy as np
 
 ONE_BY_ONE = {"fcfs", "priority", "sjf", "ltfs", "lcfs", "random", "random-insertion"}
 ONE_BY_ONE |= {"impolite", "delta", "rap", "two-level", "boost"}
-REVIEWED = {"srpt", "rs", "smart-2d", "smart"}
+REVIEWED = {"srpt", "psjf", "rs", "smart-2d", "smart"}
 
 
-def brute_force(plan, arrival, service, slots, predicted, slopes):
+def brute_force(plan, arrival, service, slots, predicted, slopes, spread=0.25):
     """Finish and first-start times."""
     columns = ([Fraction(x) for x in c] for c in (arrival, service, predicted, slopes))
     model = (Queue if plan.policy in ONE_BY_ONE else Fluid)(plan, slots, *columns)
+    model.spread = Fraction(spread)
     model.run()
     return np.array(model.finish, float), np.array(model.start, float)
 
@@ -111,14 +112,17 @@ class Fluid(Model):
         return self.got[job] >= self.predicted[job]
 
     def remaining(self, job):
-        return self.got[job] if self.outlived(job) else self.predicted[job] - self.got[job]
+        got, left = self.got[job], self.predicted[job] - self.got[job]
+        if left > 0:
+            return left
+        return got if self.plan.policy == "lrpt" else min(got, self.spread * got - left)
 
     def level(self, job):
         return sum(self.got[job] >= cut for cut in self.plan.levels)
 
     def rank(self, job):
         """Jobs of equal rank share."""
-        remaining, size = self.remaining(job), self.predicted[job]
+        remaining, size = self.remaining(job), max(self.predicted[job], self.got[job])
         i, j = map(int, self.plan.exponents)
         return {
             "preemptive-priority": lambda: (-self.slope[job], job),
@@ -127,7 +131,7 @@ class Fluid(Model):
             "srpt": lambda: (remaining, job),
             "psjf": lambda: (size, job),
             "rs": lambda: (remaining**i * size**j, job),
-            "smart-2d": lambda: (remaining, size, job),
+            "smart-2d": lambda: (remaining, self.predicted[job], job),
             "smart": lambda: (self.plan.rank(remaining, size), job),
             "las": lambda: self.got[job],
             "lrpt": lambda: (-remaining, job if self.outlived(job) else math.inf),

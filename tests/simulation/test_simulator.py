@@ -36,7 +36,8 @@ def random_case(policy, seed):
 
 def agree(policy, seed):
     plan, arrival, service, slots, predicted, slopes = case = random_case(policy, seed)
-    times = simulate(plan, arrival, service, slots=slots, predicted=predicted, slopes=slopes)
+    seen = {"predicted": predicted, "slopes": slopes, "spread": np.full(len(service), 0.25)}
+    times = simulate(plan, arrival, service, slots=slots, **seen)
     return np.allclose(times, brute_force(*case), rtol=0, atol=1e-9)
 
 

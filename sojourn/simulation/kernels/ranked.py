@@ -17,12 +17,22 @@ _GROWTH = 1.125
 _FIRST_STEP = 1e-9
 
 
+def _sizes(predicted: float, spread: float, attained: float, over: bool) -> tuple[float, float]:
+    """`Job.remaining` and `Job.total`. `over` says whether it has outlived its prediction."""
+    if not over:
+        return max(predicted - attained, 0.0), predicted
+    return min(spread * attained + (attained - predicted), attained), attained
+
+
+_compiled_sizes = compiled(_sizes)
+
+
 @compiled
-def _rank(factor: float, power: float, predicted: float, attained: float, review: float) -> float:
-    if power == 0:
-        return factor
-    remaining = attained if review > predicted else max(predicted - attained, 0.0)
-    return float(factor * (remaining if power == 1 else remaining**power))
+def _rank(terms: Floats, powers: tuple[float, float], attained: float, review: float) -> float:
+    factor, predicted, spread = terms[0], terms[1], terms[2]
+    remaining, total = _compiled_sizes(predicted, spread, attained, review > predicted)
+    i, j = powers
+    return float(factor * (remaining if i == 1 else remaining**i) * (total**j if j else 1.0))
 
 
 @compiled
@@ -30,20 +40,21 @@ def least_rank(
     arrival: Floats,
     service: Floats,
     slots: int,
-    factor: Floats,
-    power: float,
-    predicted: Floats,
+    terms: Floats,
+    powers: tuple[float, float],
     tie: Ints,
     job_of: Ints,
     finish: Floats,
     start: Floats,
 ) -> None:
-    """The rank is (factor × remaining^power, tie). `job_of` is the inverse of `tie`.
+    """The rank is (factor × remaining^i × total^j, tie), where `powers` holds i and j.
+
+    `terms` has a row for each job: its factor, prediction and spread. `job_of` inverts `tie`.
 
     A running job's rank moves, so `ceilings` holds only a bound on it that lasts until its next
     review. A challenger need look at no job whose bound is below its own rank.
     """
-    count = len(arrival)
+    count, predicted, moves = len(arrival), terms[:, 1], max(powers) > 0
     attained, since, ceiling = np.empty(count), np.empty(count), np.empty(count)
     review, alarm = np.empty(count), np.empty(count)
     # An entry of `alarms` or `ceilings` is stale unless it agrees with `alarm` or `ceiling`.
@@ -53,8 +64,8 @@ def least_rank(
     while arrived < count or running:
         if arrived < count and arrival[arrived] < alarms[0][0]:
             job, now = arrived, arrival[arrived]
-            attained[job], review[job] = 0.0, predicted[job] if power else math.inf
-            rank = _rank(factor[job], power, predicted[job], 0.0, review[job])
+            attained[job], review[job] = 0.0, predicted[job] if moves else math.inf
+            rank = _rank(terms[job], powers, 0.0, review[job])
             heappush(waiting, (rank, tie[job]))
             arrived += 1
         else:
@@ -69,7 +80,7 @@ def least_rank(
                 if review[job] < service[job]:
                     attained[job] = review[job]
                     review[job] = max(review[job] * _GROWTH, _FIRST_STEP)
-                    rank = _rank(factor[job], power, predicted[job], attained[job], review[job])
+                    rank = _rank(terms[job], powers, attained[job], review[job])
                     heappush(waiting, (rank, tie[job]))
             if running == due:
                 continue
@@ -85,7 +96,7 @@ def least_rank(
                     if ceiling[job] != -bound:
                         continue
                     served = attained[job] + (now - since[job])
-                    rank = _rank(factor[job], power, predicted[job], served, review[job])
+                    rank = _rank(terms[job], powers, served, review[job])
                     if (rank, tie[job]) > worst:
                         weak, worst = job, (rank, tie[job])
                     if review[job] <= predicted[job]:
@@ -108,7 +119,7 @@ def least_rank(
             alarm[job] = now + max(min(review[job], service[job]) - attained[job], 0.0)
             heappush(alarms, (alarm[job], job))
             if review[job] > predicted[job]:
-                rank = _rank(factor[job], power, predicted[job], review[job], review[job])
+                rank = _rank(terms[job], powers, review[job], review[job])
             ceiling[job] = rank
             heappush(ceilings, (-rank, -order))
 
@@ -119,6 +130,7 @@ def own_rank(
     slots: int,
     rank: Callable[[float, float], Any],
     predicted: list[float],
+    spread: list[float],
     finish: Floats,
     start: Floats,
 ) -> None:
@@ -129,7 +141,7 @@ def own_rank(
 
     def standing(job: int, now: float) -> tuple[Any, int]:
         served, size = attained[job] + (now - since.get(job, now)), predicted[job]
-        return rank(served if review[job] > size else max(size - served, 0.0), size), job
+        return rank(*_sizes(size, spread[job], served, review[job] > size)), job
 
     def alarm(job: int) -> float:
         return since[job] + max(min(review[job], service[job]) - attained[job], 0.0)
