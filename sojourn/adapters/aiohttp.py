@@ -10,12 +10,13 @@ from aiohttp.typedefs import Handler
 
 from sojourn.adapters.body import BodyReader
 from sojourn.adapters.departures import Sweeper
-from sojourn.adapters.http import BODY_WAIT, Headers, answer_to, is_failure, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.http import BODY_WAIT, answer_to, is_failure, request_key, size_hint
+from sojourn.adapters.metrics_page import acceptable
 from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
     holds,
 )
+from sojourn.adapters.pages import Pages
 from sojourn.dispatch.dispatcher import Dispatcher
 from sojourn.dispatch.slot import Slot
 from sojourn.errors import Overloaded
@@ -51,9 +52,8 @@ class _Middleware(Middleware[web.Application, Dispatcher, web.Request]):
 
     @web.middleware
     async def _schedule(self, request: web.Request, handler: Handler) -> web.StreamResponse:
-        if self._metrics is not None and request.path == self._metrics_path:
-            page = await asyncio.to_thread(self._metrics.render)
-            return await _serve_metrics(request, handler, page)
+        if self._pages is not None and request.path in self._pages.paths:
+            return await _serve_page(self._pages, request, handler)
         if holds(self.dispatcher, request.get(SLOT)):
             return await handler(request)
         size = body = None
@@ -66,8 +66,8 @@ class _Middleware(Middleware[web.Application, Dispatcher, web.Request]):
         return await exchange.serve(handler)
 
     async def _lifetime(self, _: web.Application) -> AsyncIterator[None]:
-        if self._metrics is not None:
-            self._metrics.join()
+        if self._pages is not None:
+            self._pages.join()
         yield
         await asyncio.to_thread(self.dispatcher.save)
 
@@ -171,14 +171,14 @@ async def _read_body(request: web.Request, size: float, bodies: BodyReader) -> F
     return bodies.features(b"".join(getattr(stream, "_buffer", ())))
 
 
-async def _serve_metrics(
-    request: web.Request, handler: Handler, page: tuple[Headers, bytes]
-) -> web.StreamResponse:
-    resource = request.match_info.route.resource
-    if resource is not None and resource.canonical == request.path:  # the app has a page there
-        plain = [pair for pair in request.headers.items() if pair[0].lower() not in NEGOTIATING]
-        theirs = await handler(request.clone(headers=plain))
-        if theirs.status != 200 or not isinstance(body := getattr(theirs, "body", None), bytes):
-            return theirs
-        page = await asyncio.to_thread(joined, page, body)
-    return web.Response(headers=page[0], body=page[1])
+async def _serve_page(pages: Pages, request: web.Request, handler: Handler) -> web.StreamResponse:
+    resource, theirs = request.match_info.route.resource, None
+    if resource is not None and resource.canonical == request.path == pages.metrics_path:
+        asked = request.headers.copy()  # the app has a page there
+        asked["Accept"], asked["Accept-Encoding"] = acceptable(asked.get("Accept")), "identity"
+        own = await handler(request.clone(headers=asked))
+        if own.status != 200 or not isinstance(body := getattr(own, "body", None), bytes):
+            return own
+        theirs = list(own.headers.items()), body
+    headers, body = await pages.rendered(request.path, False, theirs)
+    return web.Response(headers=headers, body=body)

@@ -20,12 +20,13 @@ from sojourn.adapters.asgi_client import (
 )
 from sojourn.adapters.departures import Sweeper
 from sojourn.adapters.http import BODY_WAIT, Headers, answer_to, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.metrics_page import acceptable
 from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
     check_app,
     holds,
 )
+from sojourn.adapters.pages import Pages
 from sojourn.adapters.routes import Routes
 from sojourn.config.plans import link_of
 from sojourn.dispatch.dispatcher import Dispatcher
@@ -55,7 +56,8 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
     Give it the settings of a `Dispatcher` (`slots=8`), a `config` file, or a `dispatcher`.
     `key`, `cls`, `flow`, `within` and `features` are functions of the ASGI scope that give the
     arguments of the same names to `Dispatcher.slot`; `within` may be a time instead. With
-    `metrics_path`, it serves Prometheus metrics there, and with `metrics_dir` too, those of all
+    `metrics_path` it serves Prometheus metrics there, which name routes and flows only with
+    `metrics_names`, and with `status_path` the status page. With `metrics_dir`, both are of all
     worker processes that share the directory. A wrong setting raises ConfigError, and a WSGI
     app TypeError.
 
@@ -92,11 +94,10 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
                 receive = self._following_lifespan(receive)
             return await self.app(scope, receive, send)
         path = _path(scope) if scope.get("root_path") else scope["path"]
-        if self._metrics is not None:
-            self._metrics.join()
-            if path == self._metrics_path:
-                page = await asyncio.to_thread(self._metrics.render, _is_worker())
-                return await self._serve_metrics(scope, receive, send, page)
+        if self._pages is not None:
+            self._pages.join()
+            if path in self._pages.paths:
+                return await self._serve_page(self._pages, scope, receive, send)
         if "sojourn.slot" in scope and holds(self.dispatcher, scope["sojourn.slot"]):
             return await self.app(scope, receive, send)
 
@@ -149,38 +150,39 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
         scope["extensions"] = {name: offered[name] for name in offered if name not in FILE_SENDS}
         return Paced(link, client)
 
-    async def _serve_metrics(
-        self, scope: Scope, receive: Receive, send: Send, page: tuple[Headers, bytes]
-    ) -> None:
-        path = _path(scope)
-        if own := self._routes.page_at(path):
+    async def _serve_page(self, pages: Pages, scope: Scope, receive: Receive, send: Send) -> None:
+        path, theirs = _path(scope), None
+        if path == pages.metrics_path and (own := self._routes.page_at(path)):
             messages: list[Message] = []
 
             async def keep(message: Message) -> None:
                 messages.append(message)
 
-            headers = [pair for pair in scope["headers"] if pair[0].decode() not in NEGOTIATING]
+            accept = acceptable((header(scope, b"accept") or b"").decode("latin-1"))
+            headers = [p for p in scope["headers"] if p[0] not in (b"accept", b"accept-encoding")]
+            headers.append((b"accept", accept.encode("latin-1")))
             plain = {**scope, "path": scope["path"].removesuffix(path) + own, "headers": headers}
             await self.app(plain, receive, keep)
             if not messages or messages[0].get("status") != 200:  # such as for want of a password
                 for message in messages:
                     await send(message)
                 return
-            theirs = b"".join(message.get("body", b"") for message in messages)
-            page = await asyncio.to_thread(joined, page, theirs)
-        await _respond(send, 200, *page)
+            pairs = messages[0].get("headers", ())
+            head = [(name.decode("latin-1"), value.decode("latin-1")) for name, value in pairs]
+            theirs = head, b"".join(message.get("body", b"") for message in messages)
+        await _respond(send, 200, *await pages.rendered(path, _is_worker(), theirs))
 
     def _following_lifespan(self, receive: Receive) -> Receive:
         """Servers often exit by a signal, which runs no exit handler."""
 
         async def following() -> Message:
             message = await receive()
-            if self._metrics is not None:
-                self._metrics.join()
+            if self._pages is not None:
+                self._pages.join()
             if message["type"] == "lifespan.shutdown":
                 await asyncio.to_thread(self.dispatcher.save)
-                if self._metrics is not None:
-                    await asyncio.to_thread(self._metrics.flush)
+                if self._pages is not None:
+                    await asyncio.to_thread(self._pages.flush)
             return message
 
         return following
@@ -199,6 +201,6 @@ async def _refuse(send: Send, error: Overloaded) -> None:
 
 
 async def _respond(send: Send, status: int, headers: Headers, body: bytes) -> None:
-    encoded = [(name.encode(), value.encode()) for name, value in headers]
+    encoded = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in headers]
     await send({"type": "http.response.start", "status": status, "headers": encoded})
     await send({"type": "http.response.body", "body": body})

@@ -14,10 +14,17 @@ from sojourn.estimators.classes import ClassEstimate
 from sojourn.estimators.totals import BUCKETS
 from sojourn.redis.stats import SharedStats
 from sojourn.runtime.job import OUTCOMES, REFUSALS
+from sojourn.status.facts import Facts, gather
 
 
 class Source(Protocol):
     def stats(self) -> Stats: ...
+
+
+def read(source: Source) -> tuple[list[Metric], Facts]:
+    """Its metrics, and the status page's facts. Only their ages need the source to have a clock."""
+    stats = source.stats()
+    return families(stats), gather(stats, getattr(source, "now", float)())
 
 
 def families(stats: Stats) -> list[Metric]:
@@ -25,14 +32,14 @@ def families(stats: Stats) -> list[Metric]:
     return [family for part in parts for family in part(stats)]
 
 
-def _gauge(name: str, text: str, value: float | None) -> Metric:
+def gauge(name: str, text: str, value: float | None) -> Metric:
     family = GaugeMetricFamily(f"sojourn_{name}", text, labels=[])
     if value is not None:
         family.add_metric([], value)
     return family
 
 
-def _gauges(name: str, text: str, label: str, values: Iterable[tuple[str, float | None]]) -> Metric:
+def gauges(name: str, text: str, label: str, values: Iterable[tuple[str, float | None]]) -> Metric:
     family = GaugeMetricFamily(f"sojourn_{name}", text, labels=[label])
     for labelled, value in values:
         if value is not None:
@@ -41,15 +48,15 @@ def _gauges(name: str, text: str, label: str, values: Iterable[tuple[str, float 
 
 
 def _queue(stats: Stats) -> Iterator[Metric]:
-    yield _gauge("queue_depth", "Jobs waiting for a slot.", stats.waiting)
+    yield gauge("queue_depth", "Jobs waiting for a slot.", stats.waiting)
     if isinstance(stats, SharedStats):
         # Dashboards add up the instances, and must not count one pool many times.
-        yield _gauge("slots", "An even part of the shared concurrency limit.", stats.part)
-        yield _gauge("redis_up", "1 while slots come from Redis.", not stats.alone)
+        yield gauge("slots", "An even part of the shared concurrency limit.", stats.part)
+        yield gauge("redis_up", "1 while slots come from Redis.", not stats.alone)
     else:
-        yield _gauge("slots", "The concurrency limit.", stats.slots)
-    yield _gauge("slots_in_use", "Jobs holding a slot.", stats.running)
-    yield _gauge("load_ratio", "Offered work, refusals included, over the slots.", stats.load)
+        yield gauge("slots", "The concurrency limit.", stats.slots)
+    yield gauge("slots_in_use", "Jobs holding a slot.", stats.running)
+    yield gauge("load_ratio", "Offered work, refusals included, over the slots.", stats.load)
 
 
 def _totals(stats: Stats) -> Iterator[Metric]:
@@ -88,10 +95,10 @@ def _deadlines(stats: Stats) -> Iterator[Metric]:
         for cls, totals in stats.totals.items():
             counter.add_metric([cls], getattr(totals, field))
         yield counter
-    yield _gauge("target_within_seconds", "The usual latency target.", stats.within)
-    yield _gauge("queue_overdue", "Waiting jobs put last, as they would end late.", stats.overdue)
+    yield gauge("target_within_seconds", "The usual latency target.", stats.within)
+    yield gauge("queue_overdue", "Waiting jobs put last, as they would end late.", stats.overdue)
     patience = stats.patience.items()
-    yield _gauges("patience_seconds", "The age by which half of clients leave.", "class", patience)
+    yield gauges("patience_seconds", "The age by which half of clients leave.", "class", patience)
 
 
 _ESTIMATES: tuple[tuple[str, str, Callable[[ClassEstimate], float]], ...] = (
@@ -107,9 +114,9 @@ _ESTIMATES: tuple[tuple[str, str, Callable[[ClassEstimate], float]], ...] = (
 
 
 def _estimates(stats: Stats) -> Iterator[Metric]:
-    for name, text, read in _ESTIMATES:
-        values = ((cls.name, read(cls)) for cls in stats.classes)
-        yield _gauges(f"class_{name}", f"Recent {text}.", "class", values)
+    for name, text, value_of in _ESTIMATES:
+        values = ((cls.name, value_of(cls)) for cls in stats.classes)
+        yield gauges(f"class_{name}", f"Recent {text}.", "class", values)
 
 
 def _plan(stats: Stats) -> Iterator[Metric]:
@@ -120,22 +127,22 @@ def _plan(stats: Stats) -> Iterator[Metric]:
     )
     info.add_metric([stats.policy, stats.plan.policy], 1)
     yield info
-    yield _gauges("slope", "Priority gained in a second of waiting.", "class", stats.slopes.items())
+    yield gauges("slope", "Priority gained in a second of waiting.", "class", stats.slopes.items())
     for name, text, values in (
         ("offset_seconds", "The head start that is added to the wait.", stats.plan.offsets),
         ("threshold_seconds", "Largest predicted time in a class.", stats.plan.thresholds),
     ):
-        yield _gauges(name, text, "class", ((f"size-{k}", each) for k, each in enumerate(values)))
+        yield gauges(name, text, "class", ((f"size-{k}", each) for k, each in enumerate(values)))
     decisions = CounterMetricFamily(
         "sojourn_decisions", "Rounds of the controller, by result.", labels=["action"]
     )
     for action in ACTIONS:
         decisions.add_metric([action], stats.actions.get(action, 0))
     yield decisions
-    yield _gauges(
+    yield gauges(
         "target_wait_seconds", "The target mean wait.", "class", stats.target_waits.items()
     )
-    yield _gauge("target_sd_seconds", "The cap on the sojourn time's sd.", stats.target_sd)
+    yield gauge("target_sd_seconds", "The cap on the sojourn time's sd.", stats.target_sd)
 
 
 _REPLAYED = (
@@ -154,12 +161,12 @@ def _replay(stats: Stats) -> Iterator[Metric]:
     summaries = {"current": last.planned, "fcfs": last.fcfs} if last else {}
     for field, name, text in _REPLAYED:
         values = ((plan, getattr(summary, field)) for plan, summary in summaries.items())
-        yield _gauges(f"replay_{name}", f"{text} of recent jobs, replayed.", "plan", values)
+        yield gauges(f"replay_{name}", f"{text} of recent jobs, replayed.", "plan", values)
     objectives = {"current": last.objective, "fcfs": last.fcfs_objective} if last else {}
     text = "What the controller minimises, on recent jobs."
-    yield _gauges("objective", text, "plan", objectives.items())
+    yield gauges("objective", text, "plan", objectives.items())
     unreachable = bool(last and last.unreachable)
-    yield _gauge("target_unreachable", "1 while no plan can meet the target.", unreachable)
+    yield gauge("target_unreachable", "1 while no plan can meet the target.", unreachable)
     tails = (each.tail_index for each in reversed(stats.decisions))
     tail = next((index for index in tails if index is not None), None)
-    yield _gauge("tail_index", "Of recent job sizes. The lower, the heavier the tail.", tail)
+    yield gauge("tail_index", "Of recent job sizes. The lower, the heavier the tail.", tail)

@@ -3,7 +3,6 @@
 from abc import abstractmethod
 from typing import Generic, TypeVar, Unpack
 
-from sojourn.adapters.metrics_page import metrics_from
 from sojourn.adapters.options import (
     Adapter,
     ConfigPath,
@@ -12,6 +11,7 @@ from sojourn.adapters.options import (
     WithinOf,
     method_and_path,
 )
+from sojourn.adapters.pages import pages_from
 from sojourn.dispatch.base import BaseDispatcher
 from sojourn.dispatch.settings import Settings
 
@@ -38,13 +38,16 @@ class Middleware(Adapter[D, R], Generic[A, D, R]):
         features: FeaturesOf[R] | None = None,
         metrics_path: str | None = None,
         metrics_dir: ConfigPath | None = None,
+        metrics_names: bool = False,
+        status_path: str | None = None,
         **options: Unpack[Settings],
     ) -> None:
         super().__init__(dispatcher, config, options, key, cls, flow, within, features)
         self.app = app
         self._by_route = key is method_and_path
-        self._metrics_path = metrics_path
-        self._metrics = metrics_from(self.dispatcher, metrics_path, metrics_dir)
+        self._pages = pages_from(
+            self.dispatcher, metrics_path, status_path, metrics_dir, metrics_names
+        )
         self._set_up()
 
     @abstractmethod

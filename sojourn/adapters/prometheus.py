@@ -7,9 +7,12 @@ from weakref import WeakKeyDictionary, WeakValueDictionary
 
 from prometheus_client import REGISTRY, CollectorRegistry, generate_latest
 from prometheus_client.metrics_core import Metric
+from prometheus_client.openmetrics import exposition as open_metrics
 from prometheus_client.registry import Collector
 
-from sojourn.adapters.metrics import Source, families
+from sojourn.adapters.group_metrics import present
+from sojourn.adapters.metrics import Source, read
+from sojourn.status.facts import Facts
 
 __all__ = ["Source", "register"]
 
@@ -23,10 +26,12 @@ def register(
     *,
     name: str | None = None,
     directory: Directory = None,
+    names: bool = False,
 ) -> Collector:
     """Export a dispatcher's metrics. Give the result to `registry.unregister` to stop.
 
-    `name` becomes the label `dispatcher`, so that one registry can hold several.
+    `name` becomes the label `dispatcher`, so that one registry can hold several. With `names`,
+    routes and flows are named in labels; without, they are added up.
 
     With several worker processes, give one `directory`, and each exports the whole. Call it in
     each worker, or once before they fork.
@@ -41,7 +46,7 @@ def register(
         raise TypeError(f"the second argument is a registry; write name={registry!r}")
     if name is not None and not (isinstance(name, str) and name and name.isprintable()):
         raise ValueError(f"name should be some printable text, such as 'database', not {name!r}")
-    export = _Export(dispatcher, directory, name)
+    export = _Export(dispatcher, directory, name, names)
     member = _Member(export, registry)
     if export.workers is not None:
         export.workers.join()
@@ -56,8 +61,8 @@ def exposition(dispatcher: Source) -> Callable[[], tuple[list[tuple[str, str]], 
 class Page:
     """The metrics page of a server's middleware."""
 
-    def __init__(self, dispatcher: Source, directory: Directory) -> None:
-        collector = _Export(dispatcher, directory)
+    def __init__(self, dispatcher: Source, directory: Directory, names: bool = False) -> None:
+        self._collector = collector = _Export(dispatcher, directory, None, names)
         self._workers = collector.workers
         self._warned = False
         self._registry = CollectorRegistry()
@@ -73,30 +78,48 @@ class Page:
         if self._workers is not None:
             self._workers.publish()
 
-    def render(self, one_of_several: bool = False) -> tuple[list[tuple[str, str]], bytes]:
+    def facts(self) -> Facts:
+        """For the status page. It blocks, and any thread may call it."""
+        return self._collector.read()[1]
+
+    def render(
+        self, one_of_several: bool = False, openmetrics: bool = False
+    ) -> tuple[list[tuple[str, str]], bytes]:
         """The headers and the body. It blocks, and any thread may call it."""
         if one_of_several and self._workers is None and not self._warned:
             self._warned = True
             logging.getLogger("sojourn").warning(
                 "these metrics are of one worker process alone; set metrics_dir to add them all up"
             )
-        body = generate_latest(self._registry)
-        return [("content-type", CONTENT_TYPE), ("content-length", str(len(body)))], body
+        kind = open_metrics.CONTENT_TYPE_LATEST if openmetrics else CONTENT_TYPE
+        write: Callable[..., bytes] = (
+            open_metrics.generate_latest if openmetrics else generate_latest
+        )
+        body = write(self._registry)
+        return [("content-type", kind), ("content-length", str(len(body)))], body
 
 
 class _Export(Collector):
     """One dispatcher's metrics, over all its workers."""
 
-    def __init__(self, source: Source, directory: Directory, name: str | None = None) -> None:
-        self.source, self.name = source, name
+    def __init__(self, source: Source, directory: Directory, name: str | None, names: bool) -> None:
+        self.source, self.name, self._names = source, name, names
         self.workers = None
         if directory is not None:
             from sojourn.adapters.workers import Workers  # needs fcntl, which Windows lacks
 
             self.workers = Workers.of(source, directory, name)
 
+    def read(self) -> tuple[list[Metric], Facts]:
+        return (
+            read(self.source)
+            if self.workers is None
+            else (self.workers.collect(), read(self.source)[1])
+        )
+
     def collect(self) -> list[Metric]:
-        found = families(self.source.stats()) if self.workers is None else self.workers.collect()
+        found, facts = self.read()
+        found += present(facts, self._names)
         if self.name is not None:
             for sample in (sample for family in found for sample in family.samples):
                 sample.labels["dispatcher"] = self.name
@@ -137,7 +160,8 @@ class _Member(_Claim):
         self.export, self._registry = export, registry
         self._members = _members.setdefault(registry, WeakValueDictionary())
         # The registry uses these to answer a scrape that asks for some metrics only.
-        self._described = [] if self._registered() else families(export.source.stats())
+        own, facts = read(export.source)
+        self._described = [] if self._registered() else [*own, *present(facts, False)]
         registry.register(self)
         self._members.pop(export.name, None)  # one that was unregistered, and its place in line
         self._members[export.name] = self

@@ -13,12 +13,13 @@ from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sojourn.adapters.departures import SocketSweeper, departure_check
 from sojourn.adapters.http import Headers, answer_to, request_key, size_hint
-from sojourn.adapters.metrics_page import NEGOTIATING, joined
+from sojourn.adapters.metrics_page import acceptable
 from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
     check_app,
     holds,
 )
+from sojourn.adapters.pages import Pages
 from sojourn.adapters.routes import Routes
 from sojourn.adapters.wsgi_response import Response
 from sojourn.dispatch.blocking import BlockingDispatcher
@@ -31,7 +32,6 @@ _STATUS_LINES = {200: "200 OK", 499: "499 Client Closed Request", 503: "503 Serv
 # Seconds for which a test may leave a stream unread while others wait. Longer would suit a test
 # that reads slowly, and stall one that never reads.
 _FORGOTTEN = 0.5
-_NEGOTIATING = [f"HTTP_{name.upper().replace('-', '_')}" for name in NEGOTIATING]
 
 
 def _path(environ: WSGIEnvironment) -> str:
@@ -80,11 +80,10 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
         if not self._checked:
             self._check(environ)
         path = _path(environ)
-        if self._metrics is not None:
-            self._metrics.join()
-            if path == self._metrics_path:
-                page = self._metrics.render(environ.get("wsgi.multiprocess", False))
-                return self._serve_metrics(environ, start_response, page)
+        if self._pages is not None:
+            self._pages.join()
+            if path in self._pages.paths:
+                return self._serve_page(self._pages, environ, start_response)
         if "sojourn.slot" in environ and holds(self.dispatcher, environ["sojourn.slot"]):
             return self.app(environ, start_response)
 
@@ -157,16 +156,19 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
         self._this_thread.slot = response.slot
         self._sweeper.add(response.slot, release_if_forgotten)
 
-    def _serve_metrics(
-        self, environ: WSGIEnvironment, start_response: StartResponse, page: tuple[Headers, bytes]
+    def _serve_page(
+        self, pages: Pages, environ: WSGIEnvironment, start_response: StartResponse
     ) -> list[bytes]:
-        if own := self._routes.page_at(_path(environ)):
-            plain = {name: value for name, value in environ.items() if name not in _NEGOTIATING}
-            status, headers, theirs = _fetch(self.app, {**plain, "PATH_INFO": own})
+        path, theirs = _path(environ), None
+        if path == pages.metrics_path and (own := self._routes.page_at(path)):
+            accept = acceptable(environ.get("HTTP_ACCEPT"))
+            asked = {"PATH_INFO": own, "HTTP_ACCEPT": accept, "HTTP_ACCEPT_ENCODING": "identity"}
+            status, headers, body = _fetch(self.app, {**environ, **asked})
             if not status.startswith("200"):  # such as for want of a password
                 start_response(status, headers)
-                return [theirs]
-            page = joined(page, theirs)
+                return [body]
+            theirs = headers, body
+        page = pages.render(path, environ.get("wsgi.multiprocess", False), theirs)
         return _respond(environ, start_response, 200, *page)
 
 

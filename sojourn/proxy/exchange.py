@@ -238,8 +238,11 @@ class Exchange(Job):
         """The response's head has come, and `content` after it."""
         request, context, upstream = self.request, self.context, self.upstream
         self.status = status = response.status
-        if upstream is not None and (upstream.failures or status >= 500):
-            context.pool.answered(upstream, status)
+        if upstream is not None:
+            upstream.responses += 1
+            if upstream.failures or status >= 500:
+                upstream.errors += status >= 500
+                context.pool.answered(upstream, status)
         ending = b"\r\n\r\n"
         if response.length is None:
             self.framing = "chunked" if request.modern else "close"

@@ -7,14 +7,14 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from sojourn.adapters.prometheus import CONTENT_TYPE, exposition
+from sojourn.adapters.prometheus import CONTENT_TYPE, Page
 from sojourn.proxy.sidecar import Sidecar
 
 __all__ = ["metrics_page"]
 
 
 def metrics_page(sidecar: Sidecar) -> tuple[list[tuple[str, str]], bytes]:
-    _, shared = exposition(sidecar)()
+    _, shared = Page(sidecar, None, names=True).render()
     registry = CollectorRegistry()
     registry.register(_Collector(sidecar))
     return [("content-type", CONTENT_TYPE)], shared + generate_latest(registry)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from sojourn.config import Config
 from sojourn.config.plans import link_of
@@ -17,6 +18,7 @@ from sojourn.proxy.context import Context
 from sojourn.proxy.heads import Rules
 from sojourn.proxy.health import Health
 from sojourn.proxy.pool import Pool, shares, tls_context
+from sojourn.proxy.troubles import Troubles
 from sojourn.runtime.clock import clock_of
 from sojourn.runtime.queues import without_preemption
 
@@ -56,6 +58,7 @@ class Sidecar:
         self.engine.warn = self._warn_once
         self.pool = Pool(clock, self.clients, self._fit_slots)
         self.health = Health(self.pool, clock)
+        self._troubles = Troubles()
         self.context = Context(
             clock=clock,
             call_later=self._loop.call_later,
@@ -74,7 +77,9 @@ class Sidecar:
         return Client(self.context, self.clients)
 
     def stats(self) -> Stats:
-        return self.engine.stats(self._clock())
+        stats = self.engine.stats(self._clock())
+        notices = (*self._troubles.notices, *stats.notices)
+        return replace(stats, notices=notices, closed=self.context.draining)
 
     def reload(self, config: Config) -> None:
         """Take new settings, or raise ConfigError and change nothing."""
@@ -132,6 +137,7 @@ class Sidecar:
             for end in list(clients.tunnels):
                 end.check(now)
             self.pool.check(now)
+            self._troubles.look(self.pool.upstreams, now)
             if self.context.access_log is not None:
                 self.context.access_log.flush()
 

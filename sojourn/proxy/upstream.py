@@ -42,6 +42,8 @@ class Upstream:
 
         # Its health.
         self.up = True
+        self.responses = self.errors = 0
+        """All that it has given, and those of them with a 5xx status."""
         self.failing_since = inf
         self.failures = 0
         """Requests in a row that it took and did not answer."""

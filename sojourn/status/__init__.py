@@ -1,28 +1,39 @@
-"""The status page of the admin port, and the same facts as JSON."""
+"""The status page, and the same facts as JSON."""
 
 import json
 
 from sojourn.engine import Stats
-from sojourn.status.facts import gather
+from sojourn.status.facts import Facts, gather
 from sojourn.status.page import content_policy, render
+from sojourn.status.warnings import warnings
 
-__all__ = ["status_response"]
+__all__ = ["Content", "as_json", "as_page", "status_response"]
+
+Content = tuple[list[tuple[str, str]], bytes]
+"""Headers and a body."""
 
 
-def status_response(
-    path: str, stats: Stats, now: float
-) -> tuple[list[tuple[str, str]], bytes] | None:
-    """The headers and body for `path`, or None if it is not a status page.
+def status_response(path: str, stats: Stats, now: float) -> Content | None:
+    """What the admin port has at `path`, or None if it is not a status page.
 
     `now` is on the dispatcher's clock.
     """
     path = path.partition("?")[0]
     if path == "/":
-        kind, text = "text/html; charset=utf-8", render(gather(stats, now))
-    elif path == "/status.json":
-        kind, text = "application/json", json.dumps(gather(stats, now), allow_nan=False) + "\n"
-    else:
-        return None
+        return as_page(gather(stats, now), {"JSON": "status.json", "Metrics": "metrics"})
+    return as_json(gather(stats, now)) if path == "/status.json" else None
+
+
+def as_page(facts: Facts, links: dict[str, str]) -> Content:
+    return _content("text/html; charset=utf-8", render(facts, links))
+
+
+def as_json(facts: Facts) -> Content:
+    text = json.dumps({**facts, "warnings": list(warnings(facts))}, allow_nan=False)
+    return _content("application/json", text + "\n")
+
+
+def _content(kind: str, text: str) -> Content:
     body = text.encode(errors="replace")
     headers = [
         ("content-type", kind),

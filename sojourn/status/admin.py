@@ -6,12 +6,11 @@ from contextlib import suppress
 from inspect import isawaitable
 
 from sojourn.engine import Stats
-from sojourn.status import status_response
+from sojourn.status import Content, status_response
 from sojourn.text.http import render
 
-__all__ = ["Admin"]
+__all__ = ["Admin", "Content"]
 
-Content = tuple[list[tuple[str, str]], bytes]
 Page = tuple[int, list[tuple[str, str]], bytes]
 Check = Callable[[], str | Awaitable[str | None] | None]
 """Says what is wrong, or returns None. It may be a coroutine function."""

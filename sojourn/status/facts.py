@@ -1,6 +1,7 @@
 """What the status page says, as plain data. Times are in seconds."""
 
 from collections.abc import Collection, Iterator
+from dataclasses import asdict
 from itertools import groupby, islice
 from math import isfinite
 from typing import Any
@@ -11,28 +12,40 @@ from sojourn.engine import Stats
 from sojourn.estimators.totals import ClassTotals
 from sojourn.redis.stats import SharedStats
 from sojourn.runtime.job import OUTCOMES
+from sojourn.status.groups import Facts, group_of, judged, recent_of
 
-Facts = dict[str, Any]
+__all__ = ["VERSION", "Facts", "gather"]
 
+VERSION = 1
+"""Of /status.json, and of the facts that workers leave for each other. Keys may be added."""
 _DECISIONS = 20
 _REPLAYED = ("mean_wait", "mean", "sd", "p99", "late", "answered")
 
 
 def gather(stats: Stats, now: float) -> Facts:
-    judged = next((each for each in reversed(stats.decisions) if each.fcfs is not None), None)
-    totals = stats.totals.values()
+    replayed = next((each for each in reversed(stats.decisions) if each.fcfs is not None), None)
+    totals, recent = stats.totals.values(), recent_of(stats.recent)
     facts: Facts = _finite(
         {
-            "version": 1,
+            "version": VERSION,
             "policy": stats.policy,
             "discipline": stats.plan.policy,
             "dry_run": stats.dry_run,
+            "trial": stats.trial and asdict(stats.trial),
+            "closed": stats.closed,
             "notices": list(stats.notices),
+            "workers": 1,
             "slots": stats.slots,
+            "limit_reason": stats.limit_reason,
             "running": stats.running,
             "waiting": stats.waiting,
             "overdue": stats.overdue,
+            "stuck": stats.stuck,
             "load": stats.load,
+            "rate": sum(cls.rate for cls in stats.classes),
+            "recent": recent,
+            "routes": judged(map(group_of, stats.routes), recent),
+            "flows": judged(map(group_of, stats.flows), recent),
             "redis_up": not stats.alone if isinstance(stats, SharedStats) else None,
             "outcomes": {name: sum(each.outcomes[name] for each in totals) for name in OUTCOMES},
             **_shares(totals),
@@ -42,8 +55,8 @@ def gather(stats: Stats, now: float) -> Facts:
             "classes": list(_classes(stats)),
             "levels": list(stats.plan.levels),
             "target_sd": stats.target_sd,
-            "unreachable": judged and judged.unreachable,
-            "replay": judged and _replay(judged, now),
+            "unreachable": replayed and replayed.unreachable,
+            "replay": replayed and _replay(replayed, now),
             "decisions": list(islice(_decisions(stats, now), _DECISIONS)),
         }
     )

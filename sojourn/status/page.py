@@ -8,8 +8,9 @@ from importlib import resources
 
 from sojourn.status import sentences
 from sojourn.status.facts import Facts
-from sojourn.text.markup import Content, Html, table, tag
-from sojourn.text.words import count, in_one_unit, percent
+from sojourn.status.warnings import warnings
+from sojourn.text.markup import Content, Html, route, table, tag
+from sojourn.text.words import count, in_one_unit, percent, seconds
 
 MAX_CLASSES = 64
 """The page is drawn every second, in the process that serves the requests."""
@@ -36,7 +37,7 @@ def content_policy() -> str:
     )
 
 
-def render(facts: Facts) -> str:
+def render(facts: Facts, links: dict[str, str]) -> str:
     head = tag(
         "head",
         tag("meta", charset="utf-8"),
@@ -49,16 +50,23 @@ def render(facts: Facts) -> str:
         "header",
         tag("strong", "sojourn"),
         tag("span", id="pulse", role="status"),
-        tag("nav", tag("a", "JSON", href="status.json"), tag("a", "Metrics", href="metrics")),
+        tag("nav", *(tag("a", name, href=address) for name, address in links.items())),
     )
+    banners = [tag("p", text, class_="warning") for text in warnings(facts)]
+    if facts["dry_run"]:
+        banners.insert(0, tag("p", sentences.trial(facts), class_="trial"))
     main = tag(
         "main",
+        tag("div", *banners, id="banners"),
         tag("h1", sentences.headline(facts)),
-        tag("p", sentences.policy(facts)),
-        *(tag("p", text, class_="warning") for text in sentences.warnings(facts)),
+        tag("p", sentences.replayed(facts), id="replayed"),
+        _results(facts),
         _tiles(facts),
-        _section("Against first come, first served", *_gain(facts)),
-        _section("Classes", *_classes(facts)),
+        tag("p", sentences.limit(facts), id="limit"),
+        _groups(facts, "routes", "route"),
+        _groups(facts, "flows", "tenant"),
+        _section("Replayed against first come, first served", *_gain(facts)),
+        _section("Classes", tag("p", sentences.policy(facts)), *_classes(facts)),
         _section("Recent decisions", _decisions(facts)),
         data_waiting=str(facts["waiting"]),
     )
@@ -70,36 +78,79 @@ def _section(title: str, *parts: Html) -> Html:
     return tag("section", tag("h2", title), *parts)
 
 
-def _tiles(facts: Facts) -> Html:
-    def tile(name: str, title: str, value: str, *below: Html) -> Html:
-        return tag("div", tag("h2", title), tag("output", value, id=name), *below, class_="tile")
+def _tile(name: str, title: str, value: str, *below: Html, kind: str = "") -> Html:
+    return tag(
+        "div", tag("h2", title), tag("output", value, id=name), *below, class_=f"tile {kind}"
+    )
 
+
+def _results(facts: Facts) -> Html:
+    recent, tiles = facts["recent"], []
+    for key, words in sentences.RESULTS.items():
+        if recent["seconds"] and (key != "late" or facts["late"] is not None):
+            value = percent(recent[key] / recent["requests"]) if recent["requests"] else "–"
+            below = tag("small", f"{recent[key]:,} in {sentences.window(facts)}")
+            kind = "worse" if recent[key] and key != "answered" else ""
+            tiles.append(_tile(f"recent-{key}", words.capitalize(), value, below, kind=kind))
+    return tag("div", *tiles, class_="tiles results")
+
+
+def _tiles(facts: Facts) -> Html:
     running, slots, load = facts["running"], facts["slots"], facts["load"] or 0.0
     history = tag("svg", tag("path"), viewBox="0 0 119 20", preserveAspectRatio="none")
     served, others = sentences.outcomes(facts)
-    rate = sum(cls["rate"] or 0.0 for cls in facts["classes"])
+    if facts["late"] is not None:
+        others += f"; {percent(facts['late'])} late, refusals included"
     overdue = tag("small", f", {facts['overdue']:,} put last" if facts["overdue"] else "")
     peak = tag("small", id="peak")
+    stuck = tag("small", f"{facts['stuck']:,} stuck" if facts["stuck"] else "")
+    in_use = _bar(running / max(slots, 1), "over" if facts["stuck"] else "")
+    rate = tag("small", f"{_number(facts['rate'])} requests a second")
     tiles = [
-        tile("waiting", "Waiting", f"{facts['waiting']:,}", history, peak, overdue),
-        tile("running", "Slots in use", f"{running:,} of {slots:,}", _bar(running / slots)),
-        tile(
-            "load",
-            "Load",
-            f"{load:.0%}",
-            _bar(load, "over" if load > 1 else ""),
-            tag("small", f"{_number(rate)} requests a second"),
-        ),
-        tile("served", "Served since the start", f"{served:,}", tag("small", others)),
+        _tile("waiting", "Waiting", f"{facts['waiting']:,}", history, peak, overdue),
+        _tile("running", "Slots in use", f"{running:,} of {slots:,}", in_use, stuck),
+        _tile("load", "Load", f"{load:,.0%}", _bar(load, "over" if load > 1 else ""), rate),
+        _tile("served", "Served since the start", f"{served:,}", tag("small", others)),
     ]
-    if (late := facts["late"]) is not None:
-        below = tag("small", "refusals included")
-        tiles.append(tile("late", "Late since the start", percent(late), _bar(late, "over"), below))
     wasted = facts["wasted"] or 0.0
     if wasted or facts["patience"] or any(cls["patience"] for cls in facts["classes"]):
-        bar, below = _bar(wasted, "over"), tag("small", sentences.patience(facts))
-        tiles.append(tile("wasted", "Work wasted on clients who left", percent(wasted), bar, below))
-    return _grid(tiles)
+        below = tag("small", sentences.patience(facts))
+        tiles.append(_tile("wasted", "Work for clients who left", percent(wasted), below))
+    return tag("div", *tiles, class_="tiles now")
+
+
+def _groups(facts: Facts, kind: str, noun: str) -> Html:
+    """An empty section keeps the place, so that a refresh changes nothing below it."""
+    results = [key for key in sentences.RESULTS if key != "late" or facts["late"] is not None]
+
+    def row(group: Facts) -> list[Content]:
+        recent, state = group["recent"], sentences.state(group, facts["dry_run"])
+        ended = recent["requests"]
+        shares = {key: percent(recent[key] / ended) if recent[key] else "–" for key in results}
+        return [
+            tag("div", tag("bdi", route(group["name"])), tag("span", state, class_="worse")),
+            _and_longest(group["running"], group["longest_run"]),
+            _and_longest(group["waiting"], group["longest_wait"]),
+            f"{group['share']:.0%}",
+            f"{ended:,}",
+            seconds(recent["mean_wait"]) if ended else "–",
+            *(
+                tag("span", share, class_="worse" if recent[key] and key != "answered" else "")
+                for key, share in shares.items()
+            ),
+        ]
+
+    if not facts[kind]:
+        return tag("section")
+    headings = [noun, "slots, longest", "waiting, longest", "slot time", "ended", "mean wait"]
+    headings += map(sentences.RESULTS.__getitem__, results)
+    text = f"Those that matter now, and how their requests ended in {sentences.window(facts)}."
+    rows = table(headings, map(row, facts[kind]), kind)
+    return _section(f"{noun.capitalize()}s", tag("p", text), rows)
+
+
+def _and_longest(number: int, longest: float) -> Content:
+    return tag("span", f"{number:,}", tag("small", f" {seconds(longest)}")) if number else "0"
 
 
 def _grid(cards: list[Html]) -> Html:

@@ -1,12 +1,12 @@
 """The status page's plain words."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 from sojourn.controllers.loop import FIRST_SOLVE
 from sojourn.runtime.job import REFUSALS
 from sojourn.runtime.queues import DISCIPLINES
 from sojourn.status.facts import Facts
-from sojourn.text.words import percent, seconds
+from sojourn.text.words import count, percent, seconds
 
 ACTIONS = {
     "adopted": "Changed the plan",
@@ -14,22 +14,75 @@ ACTIONS = {
     "reverted": "Went back to a simpler plan",
     "failed": "Could not look for a better plan",
 }
+RESULTS = {
+    "answered": "answered",
+    "failed": "failed",
+    "late": "late",
+    "gave_up": "given up",
+    "refused": "refused",
+}
+_HELD_BACK = {
+    "share": "it asks for more than its share of the slots",
+    "reserve": "its requests are so long that slots are kept from them",
+    "cap": "it is at its cap",
+}
 # As in the report's verdict: smaller differences are not worth a claim.
 _LEAST_GAIN = 0.02
 _LEAST_WAITING = 0.01
 
 
 def headline(facts: Facts) -> str:
+    """What was measured, of every request that has lately ended or has yet to."""
+    recent, running, waiting = facts["recent"], facts["running"], facts["waiting"]
+    if not running and not waiting and not any(facts["outcomes"].values()):
+        return "No requests yet."
+    if not recent["seconds"]:
+        return f"{running:,} running, {waiting:,} waiting."
+    if not (ended := recent["requests"]):
+        left = f" {running:,} running, {waiting:,} waiting." if running or waiting else ""
+        return f"No request ended in {window(facts)}.{left}"
+    shares = [f"{percent(recent[key] / ended)} {RESULTS[key]}" for key in RESULTS if recent[key]]
+    text = f"Of {count(ended, 'request')} in {window(facts)}: {', '.join(shares)}."
+    return f"{text} {waiting:,} more waiting." if waiting else text
+
+
+def window(facts: Facts) -> str:
+    return f"the last {max(facts['recent']['seconds'], 1):.0f}\N{NO-BREAK SPACE}s"
+
+
+def held_back(group: Facts, dry_run: bool) -> str:
+    return f"{'would be' if dry_run else 'is'} held back: {_HELD_BACK[group['held_back']]}"
+
+
+def state(group: Facts, dry_run: bool) -> str:
+    held = f"{'would be ' * dry_run}held back ({group['held_back']})"
+    states = {"stuck": f"{group['stuck']:,} stuck", "held_back": held, "starving": "starving"}
+    return ", ".join(words for key, words in states.items() if group[key])
+
+
+def trial(facts: Facts) -> str:
+    if (seen := facts["trial"]) is None:
+        return "Dry run. The plan is only shown, and orders nothing."
+    each = f" over {facts['workers']} workers" if facts["workers"] > 1 else ""
+    text = (
+        f"Dry run: nothing waits and nothing is refused. Lately {seen['mean_running']:,.1f} "
+        f"requests ran at once on average, and {seen['most_running']:,} at most. "
+        f"Suggested slots{each}: {seen['suggested_slots']:,}. "
+        f"With {count(facts['slots'], 'slot')}, {percent(seen['would_wait'])} would have waited."
+    )
+    held = [group for group in (*facts["flows"], *facts["routes"]) if group["held_back"]]
+    return " ".join([text, *(f"{group['name']} {held_back(group, True)}." for group in held[:3])])
+
+
+def replayed(facts: Facts) -> str:
     replay = facts["replay"]
     if replay is None:
-        if not facts["running"] and not any(facts["outcomes"].values()):
-            return "No requests yet."
         if facts["policy"] == "auto":
             return "Learning what requests cost."
         return f"Serving in {facts['discipline']} order."
     text = _of_deadlines(replay["current"], replay["fcfs"]) or _of_waits(replay)
-    opening = "Dry run. Were the plan in force:" if facts["dry_run"] else "In replay,"
-    return f"{opening} {text[0].lower()}{text[1:]}"
+    opening = "In replay, were the plan in force," if facts["dry_run"] else "In replay,"
+    return f"{opening} {text[0].lower()}{text[1:-1]} (replayed {ago(replay['age'])}, not measured)."
 
 
 def _of_deadlines(ours: Facts, theirs: Facts) -> str | None:
@@ -76,27 +129,22 @@ def policy(facts: Facts) -> str:
         text += f". The target is an answer within {seconds(facts['within'])}"
     if facts["target_sd"] is not None:
         text += f". The target is a spread (sd) of latency under {seconds(facts['target_sd'])}"
+    if facts["workers"] > 1:
+        text += f". These are {facts['workers']} workers; the plan and classes are the busiest's"
     if facts["redis_up"] is not None:
-        text += ". The slots are shared through Redis; the requests counted are this process's"
-    if facts["dry_run"]:
-        text += ". The plan is only shown, and orders nothing"
-    elif facts["policy"] == "auto" and facts["late"] is not None:
+        whose = "these workers'" if facts["workers"] > 1 else "this process's"
+        text += f". The slots are shared through Redis; the requests counted are {whose}"
+    if not facts["dry_run"] and facts["policy"] == "auto" and facts["late"] is not None:
         text += ". A request that can no longer end in time goes behind those that can"
     if facts["by_patience"]:
         text += ". Work that would end after its client has left goes last"
     return f"{text}."
 
 
-def warnings(facts: Facts) -> Iterator[str]:
-    yield from map(sentence, facts["notices"])
-    if facts["redis_up"] is False:
-        yield "Redis cannot be reached, so this process is running on its own share of the slots."
-    if (facts["load"] or 0.0) > 1:
-        yield "Work arrives faster than the slots can do it. No order can keep waits from growing."
-    if facts["unreachable"]:
-        yield sentence(facts["unreachable"])
-    if facts["decisions"] and facts["decisions"][0]["action"] == "failed":
-        yield "The controller is failing, so the last good plan keeps serving."
+def limit(facts: Facts) -> str:
+    if facts["limit_reason"] is None:
+        return ""
+    return f"The limit is now {count(facts['slots'], 'slot')}. {sentence(facts['limit_reason'])}"
 
 
 def outcomes(facts: Facts) -> tuple[int, str]:

@@ -44,7 +44,7 @@ def test_it_follows_the_queue_keeps_names_as_text_and_says_when_it_is_stale(stac
     loaded = stack.enter_context(proxy(tmp_path, slow=ROUTE, classes=classes))
     loaded.learn()
     page, requests, complaints = visit(stack, loaded)
-    shows(page, "h1", "less than they would first come, first served")
+    shows(page, "#replayed", "less than they would first come, first served")
     shows(page, "#served", f"{loaded.statuses[200]:,}")
     shows(page, "ol", "Changed the plan")
 
@@ -56,7 +56,7 @@ def test_it_follows_the_queue_keeps_names_as_text_and_says_when_it_is_stale(stac
     shows(page, "#peak", "recent peak 3")
 
     # By now the script has parsed and shown a fetched copy.
-    names = page.locator("bdi").all_text_contents()
+    names = page.locator(".classes bdi").all_text_contents()
     assert names == [cls["name"] for cls in loaded.status()["classes"]]
     assert names[:3] == [*NAMES, "size-0"]
     assert page.title() == "sojourn status"

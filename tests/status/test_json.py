@@ -108,7 +108,7 @@ def test_late_answers_and_wasted_work_are_counted():
     stats = replay(Trace(np.zeros(3), np.full(3, 2.0)), config, patience=5).stats
     found = facts(stats)
     assert [found[key] for key in ("late", "wasted", "within")] == pytest.approx([2 / 3, 1 / 3, 3])
-    for words in ("answer within 3 s", "Late since the start  66.7%", "who left  33.3%"):
+    for words in ("answer within 3 s", "66.7% late, refusals included", "who left  33.3%"):
         assert words in text(stats)
     assert "half of clients leave by 30 s" in text(replace(stats, patience={"": 30.0}))
 
@@ -136,7 +136,7 @@ def test_the_headline_is_of_deadlines_where_there_are_any(learned, ours, theirs,
 
 def test_a_dry_run_claims_no_gain_and_notices_are_warnings(learned):
     said = text(replace(learned, dry_run=True, notices=("no <log> is arriving",)))
-    assert "Dry run. Were the plan in force: requests wait" in said
+    assert "Dry run." in said and "were the plan in force, requests wait" in said
     assert "No <log> is arriving." in said
 
 
@@ -174,8 +174,9 @@ def test_decisions_are_newest_first_with_quiet_rounds_told_once(learned):
 
 
 def test_overload_and_a_target_out_of_reach_are_warned_of(learned):
-    assert "faster than the slots" not in text(replace(learned, load=0.99))
-    assert "faster than the slots" in text(replace(learned, load=1.01))
+    assert "faster than the slots" not in text(replace(learned, load=0.99, waiting=9))
+    assert "faster than the slots" not in text(replace(learned, load=1.01))
+    assert "faster than the slots" in text(replace(learned, load=1.01, waiting=9, routes=[]))
     stats = served(shop_traffic.generate(400), slots=shop_traffic.SLOTS, target={"max_sd": 0.001})
     assert facts(stats)["unreachable"][1:] in text(stats)
 
