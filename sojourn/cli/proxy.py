@@ -17,7 +17,9 @@ def _given(**values: Any) -> dict[str, Any]:
     metavar="URL",
     help="http://HOST:PORT, https://HOST:PORT or unix:PATH; may be repeated.",
 )
-@click.option("--slots", metavar="N", help="Requests at the upstreams at once, in all; or auto.")
+@click.option(
+    "--slots", metavar="N", help="Requests at the upstreams at once, in all. By default auto."
+)
 @click.option("--listen", metavar="HOST:PORT", help="For clients. By default 127.0.0.1:8080.")
 @click.option(
     "--admin",
@@ -40,8 +42,8 @@ def command(
 
     SIGTERM drains and exits. SIGHUP reloads the config and reopens the access log.
     """
-    if config is None and (not upstream or slots is None):
-        raise click.UsageError("give --upstream URL and --slots N, or a --config that has them")
+    if config is None and not upstream:
+        raise click.UsageError("give --upstream URL, or a --config that has it")
     from sojourn.config import load_config
     from sojourn.proxy.server import run, serve
 

@@ -102,7 +102,7 @@ class LinkConfig(Section):
 
 class Config(Section):
     version: Literal[1] = 1
-    slots: PositiveCount
+    slots: PositiveCount = _AUTO_SLOTS[0]
     max_slots: PositiveCount | None = None
     policy: Name = "auto"
     max_queue: Count = 10_000
@@ -135,12 +135,17 @@ class Config(Section):
     @model_validator(mode="before")
     @classmethod
     def _auto_slots(cls, data: Any) -> Any:
-        """`slots: auto` is short for a starting point and a `max_slots` to search up to."""
-        if isinstance(data, dict) and str(data.get("slots")).strip().lower() == "auto":
-            most = data.get("max_slots") or _AUTO_SLOTS[1]
-            first = min(_AUTO_SLOTS[0], most) if isinstance(most, int) else _AUTO_SLOTS[0]
-            return {**data, "slots": first, "max_slots": most}
+        """No `slots`, or `auto`, means a search from the usual start up to `max_slots`."""
+        if isinstance(data, dict) and str(data.get("slots", "auto")).strip().lower() == "auto":
+            data = {key: value for key, value in data.items() if key != "slots"}
+            if data.get("max_slots") is None:
+                data["max_slots"] = _AUTO_SLOTS[1]
         return data
+
+    @property
+    def states_slots(self) -> bool:
+        """Whether `slots` is a number that the user gave."""
+        return "slots" in self.model_fields_set
 
     @field_validator("policy")
     @classmethod
@@ -177,6 +182,8 @@ class Config(Section):
                 raise Mistake(
                     ("policy",), f"{name} needs a rank, such as 'rank: my_module:my_rank'"
                 )
+        if self.max_slots is not None and not self.states_slots:
+            vars(self)["slots"] = min(self.slots, self.max_slots)  # it stays unstated
         if self.max_slots is not None and self.max_slots < self.slots:
             raise Mistake(("max_slots",), f"should be at least slots, which is {self.slots}")
         if self.redis is not None:

@@ -69,7 +69,9 @@ class BaseSlot(Job):
 
 
 class BaseDispatcher(ABC):
-    def __init__(self, slots: Limit, policy: str = "auto", **options: Unpack[Options]) -> None:
+    def __init__(
+        self, slots: Limit = "auto", policy: str = "auto", **options: Unpack[Options]
+    ) -> None:
         self._start(load_config(slots=slots, policy=policy, **options))
 
     @classmethod

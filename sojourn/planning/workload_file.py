@@ -191,6 +191,8 @@ def read_setting(
         {key: value for key, value in overrides.items() if value not in (None, (), {})},
         defaults={"slots": file.slots or 1, "classes": stated},
     )
+    if not config.states_slots:
+        raise InputError("slots: a simulation needs a number; pass --slots N")
     if config.slots > MAX_SLOTS:
         raise InputError(f"slots is {config.slots}, but at most {MAX_SLOTS} can be simulated")
 

@@ -13,7 +13,7 @@ from sojourn.config import Config
 from sojourn.controllers.decision import Decision
 from sojourn.controllers.solver import InlineSolver
 from sojourn.engine import Engine, Stats
-from sojourn.errors import Overloaded
+from sojourn.errors import ConfigError, Overloaded
 from sojourn.estimators.records import Floats
 from sojourn.replay import thrift
 from sojourn.runtime.job import Job
@@ -65,6 +65,8 @@ def replay(
     if "max_queue" not in config.model_fields_set:
         config = config.model_copy(update={"max_queue": len(trace)})
     # Logged durations do not answer to the limit, and a replay must not touch a service's state.
+    if not config.states_slots:
+        raise ConfigError("slots: a replay needs a number, as a trace does not slow under load")
     config = config.model_copy(update={"max_slots": None, "state": None})
     stays = None if patience is None else np.broadcast_to(patience, len(trace))
     run = _Run(config, trace.arrival, exact)

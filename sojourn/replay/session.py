@@ -99,9 +99,9 @@ class Session:
 
     def compare(self, log: Log) -> Comparison:
         config = self._config
-        if config.slots == _UNSTATED:
+        if config.slots == _UNSTATED or not config.states_slots:
             slots, why = infer_slots(log)
-            config = _with(config, slots=slots)
+            config = _with(config, slots=slots, max_slots=None)
             self._note(why)
         trace = self._traffic(log)
         if config.quantum:

@@ -231,7 +231,7 @@ def test_wsgi_warns_once_of_a_set_up_that_cannot_work(caplog):
 @pytest.mark.parametrize(
     ("settings", "words"),
     [
-        ({}, "slots: is required"),
+        ({"slots": 0}, "slots: "),
         ({"slots": 1, "polcy": "fcfs"}, "did you mean 'policy'"),
         ({"slots": 1, "within": "soon"}, "within: should be a time"),
         ({"config": "absent.yaml"}, "absent.yaml"),

@@ -25,7 +25,6 @@ def saved(tmp_path):
         ("slots: 4\npolicy: srtp", ["line 2", "policy", "did you mean 'srpt'"]),
         ("slots: 0", ["line 1", "slots", "greater than or equal to 1"]),
         ("slots: yes", ["line 1", "should be a number"]),
-        ("policy: fcfs", ["slots", "is required"]),
         ("slots: 4\nmax_sd: 1", ["line 2", "belongs under 'target'"]),
         ("slots: 4\nwithin: 1", ["line 2", "belongs under 'classes' or 'target'"]),
         ("slots: 4\nslots: 5", ["line 2", "already set on line 1"]),
@@ -95,3 +94,11 @@ def test_new_settings_apply_to_jobs_that_are_waiting():
 
     *jobs, error = run(together(*(work(d, 1) for _ in range(4)), reconfigure()))
     assert (error, [started for started, _ in jobs]) == (None, [0, 1.5, 1, 0.5])
+
+
+@pytest.mark.parametrize("given", [{}, {"slots": "auto"}, {"slots": " Auto"}])
+def test_without_a_number_the_slots_are_searched_for(given):
+    assert load_config(**given).max_slots == 1024
+    capped = load_config(**given, max_slots=4)
+    assert (capped.slots, capped.max_slots, capped.states_slots) == (4, 4, False)
+    assert load_config(slots=4).max_slots is None

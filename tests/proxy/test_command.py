@@ -236,7 +236,7 @@ def test_no_client_hangs_through_reloads_and_a_restart_of_the_upstream(stack, ht
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ("", "give --upstream URL and --slots N"),
+        ("", "give --upstream URL"),
         ("--upstream localhost:1 --slots 0", "slots: should be greater than or equal to 1"),
         ("--upstream ftp://localhost --slots 1", "should be http://HOST:PORT"),
         ("--upstream http://localhost/a/../b --slots 1", "a path prefix should be like"),
