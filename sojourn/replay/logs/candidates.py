@@ -33,6 +33,7 @@ _PORTS = frozenset((80, 443, 8080, 8443))
 _STATUSES = frozenset((*HTTPStatus, 444, *range(460, 465), *range(494, 500), *range(520, 531)))
 _EPHEMERAL_PORTS = range(32_768, 65_536)
 _LARGEST_HEADERS = 8000
+_SMALL_BODY = 20
 _FEWEST_TO_BE_CONSTANT = 3
 # On fewer lines, durations could rise or repeat by chance, and are only doubted for it.
 _FEWEST_TO_BE_SURE = 50
@@ -44,6 +45,7 @@ class Line:
 
     before: list[str]
     after: list[str]
+    request: str
     request_size: int
     """The least that the request can have held, going by what is quoted from it."""
 
@@ -123,8 +125,17 @@ class Candidates:
             for column in columns
             if 10 * column.count >= len(lines) or all(column.texts[-_FEWEST_TO_BE_CONSTANT:])
         ]
+        self._asked: Column | None = None
         self.status = next(filter(_is_status, self.columns), None)
         self._size = self._beside(self.status, 1)
+        # Where GETs that were answered have no first size, that is the request's, as in Nexus.
+        second, third = (self._beside(self.status, step) for step in (2, 3))
+        if self.status and second and third and third.place.style == WHOLE:
+            firsts = self._size.texts if self._size else [None] * len(lines)
+            rows = zip(lines, self.status.texts, firsts, strict=True)
+            gets = [size for line, code, size in rows if (line.request[:3], code) == ("GET", "200")]
+            if gets and not any(gets):
+                self._size, self._asked = second, self._size
 
     def ruled_out(self, column: Column) -> str | None:
         """Why this cannot be the duration."""
@@ -148,7 +159,7 @@ class Candidates:
             return "repeats the status"
         if self._follows_size(column) or self._are_sizes(self._beside(column, -1), column):
             return "follows the response's size"
-        if self._are_sizes(column, self._beside(column, 1)):
+        if column is self._asked or self._are_sizes(column, self._beside(column, 1)):
             return "is the request's size"
         if 1e9 < min(distinct) <= max(distinct) < min(2e9, 1.01 * min(distinct)):
             return "is a time"
@@ -208,12 +219,17 @@ class Candidates:
         return large_enough and statistics.median(column.values) < _LARGEST_HEADERS / 4
 
     def _suspect(self, column: Column) -> bool:
-        """Whether it behaves as a counter, a client's port or a process's id would."""
+        """Whether it behaves as a counter, a client's port or a process's id would, or as a
+        size, which is the same whenever the request is."""
         values = column.values
         if len(values) < FEWEST_TO_JUDGE:
             return False
+        answers = {(line.request, t) for line, t in zip(self._lines, column.texts, strict=True)}
+        requests = len({request for request, _ in answers})
+        fixed = 10 * (len(answers) - requests) + FEWEST_TO_JUDGE <= len(values) - requests
         return (
             _rises(values)
+            or (fixed and statistics.median(values) > _SMALL_BODY)
             or all(int(value) in _EPHEMERAL_PORTS for value in values)
             or max(values) < 1.1 * min(values)
             or self._could_be_request_size(column)

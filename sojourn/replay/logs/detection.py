@@ -1,7 +1,7 @@
 """Tells a file's format from its first lines, through any envelopes."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -24,7 +24,7 @@ from sojourn.replay.logs import (
     table,
     w3c,
 )
-from sojourn.replay.logs.entry import Format, Skip, excerpt
+from sojourn.replay.logs.entry import Entry, Format, Skip, excerpt
 from sojourn.replay.logs.fields import Fields
 
 Detector = Callable[[list[str]], Format]
@@ -37,14 +37,14 @@ class _Syntax(Protocol):
 
 
 _FIXED: tuple[_Syntax, ...] = (haproxy, envoy, alb)
-_PATTERNS: tuple[_Syntax, ...] = (patterns.ELB, patterns.S3, patterns.UWSGI)
+_PATTERNS: tuple[_Syntax, ...] = (patterns.ELB, patterns.S3, patterns.UWSGI, patterns.CELERY)
 _SPECIFIC: tuple[_Syntax, ...] = (*_FIXED, *_PATTERNS, ltsv, logfmt.Heroku())
-FORMATS: tuple[_Syntax, ...] = (*_SPECIFIC, combined, jsonlines, logfmt)
+FORMATS: tuple[_Syntax, ...] = (*_SPECIFIC, combined, jsonlines, logfmt, *patterns.WORKERS)
 """The one that recognises most of a file's first lines reads it. CSV and W3C have headers."""
 
 # A loose format also recognises a specific one's lines, so a line of the latter counts for more.
 _SPECIFIC_WEIGHT = 3
-# Where the commonest lines time nothing, others are tried, unless they are this many times rarer.
+# Lines this many times rarer than others do not outrank them by naming what was asked for.
 _RAREST = 10
 _DEEPEST = 4
 
@@ -94,7 +94,7 @@ def _through_envelopes(
         except InputError as error:
             errors[attempt] = error
             continue
-        requests = _requests(format, sample)
+        requests = len(list(_entries(format, sample)))
         if 2 * requests >= len(sample):
             return format
         formats.append((requests, format))
@@ -119,12 +119,11 @@ def _inside(
     return replace(format, records=lambda lines: format.records(envelope.open(lines, keep_time)))
 
 
-def _requests(format: Format, sample: list[str]) -> int:
-    count = 0
+def _entries(format: Format, sample: list[str]) -> Iterator[Entry]:
     for _, line in format.records(enumerate(sample)):
         with suppress(Skip, InputError):
-            count += format.parse(line) is not None
-    return count
+            if entry := format.parse(line):
+                yield entry
 
 
 def _detect(chosen: Fields, sample: list[str]) -> Format:
@@ -134,15 +133,31 @@ def _detect(chosen: Fields, sample: list[str]) -> Format:
     ]
     ranked = sorted(zip(votes, FORMATS, strict=True), key=lambda pair: -pair[0])
     table.explain_header(sample, chosen)
-    errors = []
+    errors: list[InputError] = []
+    nameless: Format | None = None
+    least = 0
     for count, syntax in ranked:
-        if count and _RAREST * count >= max(votes):
-            try:
-                if chosen and syntax in _FIXED:
-                    raise InputError("--field does not apply to this log, whose layout is fixed")
-                return syntax.configure(sample, chosen)
-            except InputError as error:
-                errors.append(error)
+        if not count or _RAREST * count < least:
+            break
+        try:
+            if chosen and syntax in _FIXED:
+                raise InputError("--field does not apply to this log, whose layout is fixed")
+            format = syntax.configure(sample, chosen)
+        except InputError as error:
+            errors.append(error)
+            # A server's own messages may outnumber its requests by any factor. An access log
+            # with no durations is not to be taken for its few other lines.
+            least = max(least, 0 if syntax in (jsonlines, logfmt) else count)
+            continue
+        if syntax in _SPECIFIC:
+            return format
+        entries = list(_entries(format, sample))
+        if any(entry[2] for entry in entries) or (chosen and entries):
+            return format
+        if _RAREST * count >= max(votes):
+            nameless, least = nameless or format, max(least, len(entries))
+    if nameless:
+        return nameless
     table.explain_no_header(sample)
     raise (
         errors[0]

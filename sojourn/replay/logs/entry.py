@@ -16,6 +16,8 @@ A plain tuple, because one is made for each of millions of lines.
 Numbered = Iterator[tuple[int, str]]
 
 METHODS = frozenset(("GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"))
+LONGEST_KEY = 4096
+"""Keys and flows are cut to this many characters."""
 _SHOWN = 200
 _T = TypeVar("_T")
 

@@ -4,6 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 
 from sojourn.errors import InputError
 from sojourn.replay.logs.entry import Entry, Skip, has_failed, make_key, request_key
@@ -31,6 +32,12 @@ TRACE: Layout = {role: role for role in ROLES}
 _ABSENT = frozenset(("", "-", "–", "—", "null", "none", "nan", "na", "n/a", "#n/a", "\\n"))
 # nginx lists a time for each upstream that it tried.
 _ATTEMPTS = re.compile(r", | : ")
+_CODE = re.compile(r"-?\d{1,9}(?!\d)")
+_BAD_WORD = re.compile(
+    "fail|^err|error|fatal|time.?out|timed|exce|abort|cancel|refus|reject|denied|unav|unauth|"
+    "unimpl|exhaust|internal|invalid|not.?found|dead|retry|kill|non http|^(?:false|ko|unknown)$"
+)
+_GOOD_WORD = re.compile("ok|done|succe|complete|finish")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d[\d.,]*+(?: ?[AP]M|Z)?")
 
 
@@ -41,9 +48,14 @@ class Field:
     other_units: tuple[str, ...] = ()
     spares: tuple[str, ...] = ()
     """Fields that stand in on a line where this one has no value."""
+    value: str = ""
+    """For the role "only", what the field holds on the lines that are requests."""
 
     @staticmethod
-    def parse(text: str) -> "Field":
+    def parse(text: str, role: str = "") -> "Field":
+        if role == "only":
+            name, _, value = text.partition("=")
+            return Field(name.strip().lower(), value=value.strip())
         name, _, suffix = text.rpartition(":")
         first, *others = suffix.split("|")
         if name and (unit := unit_named(first)):
@@ -57,11 +69,13 @@ Fields = Mapping[str, Field]
 def chosen_fields(mapping: Mapping[str, str]) -> Fields:
     """Check a user's mapping from role to `name[:unit]`."""
     for role in mapping:
-        if role not in ROLES:
-            raise InputError(f"--field {role}: the roles are {', '.join(ROLES)}")
+        if role not in (*ROLES, "only"):
+            raise InputError(f"--field {role}: the roles are {', '.join(ROLES)} and only")
+    if "=" not in mapping.get("only", "="):
+        raise InputError("--field only: give a field and its value, as in only=type=request")
     if "arrival" in mapping and "end" in mapping and "service" in mapping:
         raise InputError("--field: give two of arrival, end and service, not all three")
-    return {role: Field.parse(text) for role, text in mapping.items()}
+    return {role: Field.parse(text, role) for role, text in mapping.items()}
 
 
 def dated(record: Record) -> Record:
@@ -79,6 +93,18 @@ def service_time(text: str, unit: str = "s", decimal: str = ".") -> float:
     return sum(duration(part, unit, decimal) for part in attempts)
 
 
+def is_status(text: str) -> bool:
+    worded = _GOOD_WORD.match(text.lower()) or _BAD_WORD.search(text.lower())
+    return (len(text) == 3 and "100" <= text < "600") or bool(worded)
+
+
+@lru_cache(maxsize=256)
+def _failed(status: str) -> bool:
+    """From a code, such as `404 Not Found`, or from words, such as `DeadlineExceeded`."""
+    code = _CODE.match(status)
+    return has_failed(int(code[0])) if code else bool(_BAD_WORD.search(status.lower()))
+
+
 class RecordReader:
     """Reads records whose fields have the given roles."""
 
@@ -87,7 +113,8 @@ class RecordReader:
         self.names = {name for field in fields.values() for name in (field.name, *field.spares)}
         """Every field that it looks at."""
         self._decimal = decimal
-        self._names = {role: fields[role].name if role in fields else "\0" for role in ROLES}
+        self._names = dict.fromkeys((*ROLES, "job"), "\0") | {r: f.name for r, f in fields.items()}
+        self._only = fields.get("only")
         self._spares = {role: field.spares for role, field in fields.items()}
         self._unit = fields.get("service", Field("")).unit or "s"
         self._time = self._clock(fields, "end" if self.stamps_end else "arrival", sample)
@@ -97,14 +124,15 @@ class RecordReader:
         return self._names["end" if self._end else "service"] in record
 
     def read(self, record: Record) -> Entry:
+        if (only := self._only) and record.get(only.name) != only.value:
+            raise Skip(f"{only.name!r} is not {only.value!r}")
         time = self._time(record)
         if self._end:
             service = self._end(record) - time
         else:
             service = service_time(self._required(record, "service"), self._unit, self._decimal)
         size = self._optional(record, "size")
-        status = self._optional(record, "status")
-        failed = math.isfinite(status) and has_failed(int(status))
+        failed = _failed(record.get(self._names["status"], "")[:80])
         flow = record.get(self._names["flow"])
         key = self._key(record)
         return time, service, key, size, failed, None if flow == "-" else flow, 0.0, None
@@ -149,4 +177,4 @@ class RecordReader:
                 path = f"{path}?{query}"
             method = record.get(names["method"])
             return make_key(method.upper(), path) if method else path
-        return None
+        return record.get(names["job"]) or None

@@ -17,6 +17,7 @@ from sojourn.replay.logs.stamps import first_time
 AS_TEXT = json.JSONDecoder(parse_float=str, parse_int=str, parse_constant=str, strict=False)
 _TYPED = json.JSONDecoder(strict=False)
 _DEPTH = 4
+_LONGEST_NAME = 200
 _PROTOBUF_TIME = {"seconds", "nanos"}
 _ESCAPE = re.compile(r'\\(?:(["\\/bfnrt]|u[0-9a-fA-F]{4})|(?=.))')
 # nginx writes a variable that has no quotes around it as nothing, as -, or as 000.
@@ -47,7 +48,7 @@ def _parse_sidecar(line: str) -> Entry:
 
 def split(line: str, wanted: frozenset[str] | None = None) -> Record:
     record: dict[str, str] = {}
-    _flatten(load(line), wanted and _with_parents(wanted), "", record)
+    flatten(load(line), wanted and _with_parents(wanted), "", record)
     prefixed = line[:1] != "{" and (wanted is None or PREFIX in wanted)
     if prefixed and (time := first_time(line[: line.index("{")])):
         record[PREFIX] = time
@@ -76,22 +77,31 @@ def mend_escapes(text: str) -> str:
     return _ESCAPE.sub(lambda match: match[0] if match[1] else "\\\\", text)
 
 
+def single(items: list[Any]) -> Any:
+    """A span's attributes as a mapping. Any other list, such as a header, gives its first item."""
+    if not items or not all(type(item) is dict and "key" in item for item in items):
+        return items[0] if items else None
+    pairs = ((str(item["key"]), item.get("value")) for item in items)
+    # OTLP wraps each value in its type, as in {"intValue": "200"}.
+    return {key: next(iter(v.values()), None) if type(v) is dict else v for key, v in pairs}
+
+
 @lru_cache(maxsize=16)
 def _with_parents(names: frozenset[str]) -> frozenset[str]:
     return frozenset(name.rsplit(".", cut)[0] for name in names for cut in range(_DEPTH + 1))
 
 
-def _flatten(
+def flatten(
     values: Mapping[str, Any], wanted: frozenset[str] | None, prefix: str, record: dict[str, str]
 ) -> None:
-    """Nested keys are joined with dots, and a list, such as a header, gives its first item."""
+    """Nested keys are joined with dots."""
     for key, value in values.items():
         name = prefix + key.lower()
-        if wanted is None or name in wanted:
-            item = value[0] if type(value) is list and value else value
+        if name in wanted if wanted else len(name) <= _LONGEST_NAME:
+            item = single(value) if type(value) is list else value
             if type(item) is not dict:
                 record[name] = item.strip() if type(item) is str else ""
             elif item and item.keys() <= _PROTOBUF_TIME:
                 record[name] = f"{item.get('seconds', 0)}.{item.get('nanos', 0)!s:0>9}"
             elif prefix.count(".") < _DEPTH:
-                _flatten(item, wanted, f"{name}.", record)
+                flatten(item, wanted, f"{name}.", record)

@@ -1,6 +1,7 @@
 """A column of strings that takes four bytes a row, plus the text of each distinct one."""
 
 import json
+import sys
 import zlib
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
@@ -10,6 +11,7 @@ from typing import overload
 import numpy as np
 from numpy.typing import NDArray
 
+from sojourn.replay.logs.entry import LONGEST_KEY
 from sojourn.runtime.job import Features
 
 INTERNED = 100_000
@@ -22,7 +24,8 @@ _CHUNK = 4096
 class Dictionary:
     """Gives each label a code. Code 0 is no label."""
 
-    def __init__(self) -> None:
+    def __init__(self, longest: int = LONGEST_KEY) -> None:
+        self._longest = longest
         self._codes: dict[str, int] = {}
         self._interned: list[str | None] = [None]
         self._packed = bytearray()
@@ -42,6 +45,8 @@ class Dictionary:
         return [known(label) or self._enter(label) if label else 0 for label in labels]
 
     def _enter(self, label: str) -> int:
+        if len(label) > self._longest:
+            return self.codes([label[: self._longest]])[0]
         code = len(self._interned)
         if code < INTERNED:
             self._codes[label] = code
@@ -94,7 +99,7 @@ class FeatureRows:
     """Collects requests' features as JSON, which takes a fraction of a dictionary's room."""
 
     def __init__(self) -> None:
-        self._texts = Dictionary()
+        self._texts = Dictionary(sys.maxsize)
         self._codes = array("I")
 
     def extend(self, first: int, rows: Iterable[Features | None]) -> None:

@@ -1,4 +1,4 @@
-"""The programs whose lines have named fields, in JSON or logfmt, and what each field holds."""
+"""The programs whose lines have named fields, in JSON, logfmt or CSV, and what each field holds."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -135,6 +135,18 @@ KNOWN = (
         "x-edge-location time-taken",
         {"end": "time timestamp", "service": "time-taken:s", "flow": "c-ip"},
     ),
+    Known("Jaeger", "operationname starttime", {"arrival": "startTime", "service": "duration:us"}),
+    Known(
+        "Zipkin",
+        "traceid id name timestamp duration",
+        {"arrival": "timestamp", "service": "duration:us"},
+    ),
+    Known("Datadog", "span_id resource start duration", {"service": "duration:ns"}),
+    Known(
+        "k6",
+        "metric data.time data.value",
+        {"only": "metric=http_req_duration", "end": "data.time", "service": "data.value:ms"},
+    ),
     Known("{} trace", "arrival service", TRACE),
     Known(
         "nginx {}",
@@ -142,6 +154,14 @@ KNOWN = (
         # Other programs borrow nginx's names, and not always its unit.
         {**nginx.LAYOUT, "service": "request_time:s|ms|us upstream_response_time:s|ms|us"},
     ),
+)
+TABLES = (
+    Known(
+        "k6",
+        "metric_name timestamp metric_value",
+        {"only": "metric_name=http_req_duration", "end": "timestamp", "service": "metric_value:ms"},
+    ),
+    Known("JMeter", "timestamp elapsed label", {"arrival": "timestamp", "service": "elapsed:ms"}),
 )
 # Elsewhere `size` is as likely to be the response's, and `time` the start as the end.
 _UNKNOWN = Known(

@@ -40,4 +40,6 @@ def _split(line: str, wanted: frozenset[str] | None) -> Record:
     record = {name.lower(): quoted or bare.rstrip(",;") for name, quoted, bare in pairs}
     if (wanted is None or PREFIX in wanted) and (time := first_time(line[: first.start()])):
         record[PREFIX] = time
+    if line.endswith(("INFO: done", "INFO: fail")):  # Sidekiq
+        record.setdefault("status", line[-4:])
     return record

@@ -4,8 +4,8 @@ import re
 
 from sojourn.replay.logs import nginx
 from sojourn.replay.logs.entry import Format
-from sojourn.replay.logs.fields import Fields, Layout, RecordReader
-from sojourn.replay.logs.roles import assign
+from sojourn.replay.logs.fields import Fields, Layout
+from sojourn.replay.logs.roles import assign, record_format
 
 # `size` is the response's, and `reqsize` counts headers too, so neither is a hint.
 _SHARED = {**nginx.LAYOUT, "request": "req request", "flow": "remote_addr host"}
@@ -30,14 +30,8 @@ def configure(sample: list[str], chosen: Fields) -> Format:
     records = [_record(line) for line in sample if recognises(line)]
     # `time` is the start in Apache, which alone counts microseconds, and the end in nginx.
     from_apache = 2 * sum("reqtime_microsec" in record for record in records) > len(records)
-    fields, assumptions = assign(_APACHE if from_apache else _NGINX, records, chosen, _ADVICE)
-    reader = RecordReader(fields, records)
-    return Format(
-        "LTSV",
-        lambda line: reader.read(_record(line)),
-        stamps_end=reader.stamps_end,
-        assumptions=assumptions,
-    )
+    assigned = assign(_APACHE if from_apache else _NGINX, records, chosen, _ADVICE)
+    return record_format("LTSV", _record, assigned, records)
 
 
 def _record(line: str) -> dict[str, str]:

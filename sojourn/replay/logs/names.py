@@ -1,14 +1,15 @@
 """What programs call the fields of a request, in a log whose layout is not known."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 from sojourn.replay.logs.numbers import unit_named
 
 PREFIX = "prefix"
 """The field that holds a time found before a line's own fields."""
 
-# Best first, in lower case and without punctuation. "stamp" is a time that may mark either end.
+# Best first, in lower case and without punctuation. "stamp" is a time that may mark either end,
+# and "label" may be a job's name or anything else's.
 _NAMES = {
     "service": """
         requesttime reqtime rt requestduration duration responsetime resptime responseduration
@@ -17,7 +18,8 @@ _NAMES = {
         requestprocessingtime runtime latencyhuman dur upstreamresponsetime urt apptime time""",
     "arrival": """
         arrival starttime start startedat started startat starttimestamp requeststart
-        requeststarttime edgestarttimestamp receivedat timereceived begin starttimeunixnano""",
+        requeststarttime edgestarttimestamp receivedat timereceived starteddatetime begin
+        starttimeunixnano""",
     "end": """
         end endtime endedat finishedat completedat endtimestamp edgeendtimestamp endtimeunixnano""",
     "stamp": f"""
@@ -30,8 +32,18 @@ _NAMES = {
     "query": "querystring urlquery query args",
     "status": """
         status statuscode responsestatus responsecode httpstatus httpstatuscode httpcode
-        edgeresponsestatus scstatus code""",
+        edgeresponsestatus scstatus code jobstatus outcome result state""",
+    "job": """
+        jobclass jobname taskname fullmethod operationname functionname spanname transactionname
+        actorname jobtype tasktype roottracename rpcmethod grpcmethod class func function""",
+    "label": "task job worker actor operation handler transaction command label name method",
+    "tenant": "flow tenant tenantid tenantname xtenantid xscopeorgid orgid organizationid",
     "flow": "clientip remoteip remoteaddr remoteaddress clientaddress sourceip ip client",
+    "kind": "spankind kind grpccomponent",
+    "span": "spanid id",
+    "parent": "parentspanid parentid referencesspanid",
+    "metric": "metric metricname measurement",
+    "message": "msg message event",
 }
 _RANKS = {role: {n: i for i, n in enumerate(names.split())} for role, names in _NAMES.items()}
 _PUNCTUATION = re.compile(r"[\W_]+")
@@ -42,6 +54,13 @@ def named_like(role: str, names: Iterable[str]) -> list[str]:
     """Those of `names` that suggest `role`, the likeliest first."""
     ranks = {name: rank for name in names if (rank := _rank(role, name)) is not None}
     return sorted(ranks, key=ranks.__getitem__)
+
+
+def times_something(names: Collection[str]) -> bool:
+    """Whether fields of these names could hold a time and a duration."""
+    starts, ends, stamps = (named_like(role, names) for role in ("arrival", "end", "stamp"))
+    times = {*starts, *ends, *stamps}
+    return bool((starts and ends) or (times and set(named_like("service", names)) - times))
 
 
 def unit_in(name: str) -> str | None:

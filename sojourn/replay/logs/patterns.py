@@ -4,8 +4,9 @@ import re
 from dataclasses import dataclass
 
 from sojourn.replay.logs.entry import Format, Skip, readable
-from sojourn.replay.logs.fields import Fields, Record, RecordReader
-from sojourn.replay.logs.roles import assign
+from sojourn.replay.logs.fields import TRACE, Fields, Record
+from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.stamps import first_time
 
 
 @dataclass(frozen=True)
@@ -13,23 +14,26 @@ class Pattern:
     name: str
     unit: str
     line: re.Pattern[str]
+    """With no `arrival`, the first time before it on the line marks the end."""
+    assumptions: tuple[str, ...] = ()
 
     def recognises(self, line: str) -> bool:
         return self.line.search(line) is not None
 
     def configure(self, sample: list[str], chosen: Fields) -> Format:
-        layout = {role: role for role in self.line.groupindex} | {"service": f"service:{self.unit}"}
+        layout = {**TRACE, "service": f"service:{self.unit}"}
         records = list(readable(self._split, sample))
-        reader = RecordReader(assign(layout, records, chosen, "")[0], records)
-        return Format(
-            self.name, lambda line: reader.read(self._split(line)), stamps_end=reader.stamps_end
-        )
+        fields, _ = assign(layout, records, chosen, "")
+        return record_format(self.name, self._split, (fields, self.assumptions), records)
 
     def _split(self, line: str) -> Record:
         match = self.line.search(line)
         if not match:
             raise Skip(f"not a request in the format of {self.name}")
-        return match.groupdict("")
+        record = match.groupdict("")
+        if "arrival" not in record and (time := first_time(line[: match.start("key")])):
+            record["end"] = time
+        return record
 
 
 # The three timers are before, at and after the instance. They are -1 if none answered.
@@ -61,3 +65,17 @@ UWSGI = Pattern(
         r"bytes in (?P<service>\d++ \w++)[^(]*+(?:\(\) )?\(\S*+ (?P<status>\d++)\)"
     ),
 )
+CELERY = Pattern(
+    "Celery",
+    "s",
+    re.compile(r"Task (?P<key>[^\s\[]++)\[[^\s\]]++\] succeeded in (?P<service>[\d.e-]++)s"),
+    ("Celery logs no duration for a task that fails or is retried, so those are left out.",),
+)
+_JOB = r"(?<!\S)(?P<key>[A-Z][\w:\\]*+)"
+_WORKERS = {
+    "Sidekiq": rf"{_JOB} JID-\w++ (?:\S++ )??INFO: (?P<status>done|fail): (?P<service>[\d.]++) sec",
+    "Active Job": rf"(?P<status>Performed|Error performing) {_JOB} \(Job ID: [^)]{{1,64}}\) "
+    r"from \S++ in (?P<service>[\d.]++ms)",
+    "Laravel": rf"{_JOB} [. ]*+(?P<service>(?:[\d.,]++ ?[hms]++ ?){1, 4}+)(?P<status>DONE|FAIL)",
+}
+WORKERS = tuple(Pattern(name, "s", re.compile(line)) for name, line in _WORKERS.items())

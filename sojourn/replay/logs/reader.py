@@ -18,6 +18,7 @@ from sojourn.simulation.trace import Trace
 from sojourn.text.encoding import MAX_LINE
 
 _SAMPLE = 1000
+_LONG_LINE = 4096
 _KINDS_OF_SKIP = 100
 _QUOTED = re.compile(r"'.*'|[-\d]\S*")
 # A spreadsheet's errors, such as #DIV/0! and ####, start like comments and are not.
@@ -84,8 +85,23 @@ def read_trace(
             progress(done, total)
 
     for path in files:
-        reading.read(path, advance)
+        try:
+            reading.read(path, advance)
+        except MemoryError:
+            raise InputError(
+                f"{name_of(path)} is too large for the memory; replay a part"
+            ) from None
     return reading.finish(", ".join(map(name_of, files)))
+
+
+def _sample(lines: Numbered) -> list[tuple[int, str]]:
+    """Fewer lines if they are long, since each is kept with all of its fields."""
+    sample, room = [], _SAMPLE * _LONG_LINE
+    for item in islice(lines, _SAMPLE):
+        sample.append(item)
+        if (room := room - len(item[1])) < 0:
+            break
+    return sample
 
 
 class _Reading:
@@ -102,7 +118,7 @@ class _Reading:
     def read(self, path: str, advance: Callable[[int], None]) -> None:
         name = name_of(path)
         with open_records(path, advance) as lines:
-            head = list(islice(lines, _SAMPLE))
+            head = _sample(lines)
             if not head:  # a log that has just been rotated
                 return
             try:
@@ -117,7 +133,8 @@ class _Reading:
 
     def _format_at_end(self, rest: Numbered, name: str, error: InputError) -> Format:
         """A log gains its durations on the day that they are added to its format."""
-        if tail := [line for _, line in deque(rest, _SAMPLE)]:
+        last = deque((item for item in rest if len(item[1]) < _LONG_LINE), _SAMPLE)
+        if tail := [line for _, line in last]:
             with suppress(InputError):
                 return self._detect(tail)
         raise InputError(f"{name}: {error}") from None

@@ -5,11 +5,20 @@ import math
 import re
 from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
+from itertools import filterfalse
 
 from sojourn.errors import InputError
 from sojourn.replay.logs import units
-from sojourn.replay.logs.entry import METHODS, Skip
-from sojourn.replay.logs.fields import Field, Fields, Layout, Record, service_time
+from sojourn.replay.logs.entry import METHODS, Entry, Format, Skip
+from sojourn.replay.logs.fields import (
+    Field,
+    Fields,
+    Layout,
+    Record,
+    RecordReader,
+    is_status,
+    service_time,
+)
 from sojourn.replay.logs.names import named_like, unit_in
 from sojourn.replay.logs.numbers import PER_SECOND
 from sojourn.replay.logs.stamps import Stamps, is_time
@@ -18,9 +27,32 @@ _TARGET = re.compile(r"/|https?://")
 _REQUEST = re.compile(r"[A-Z]+ (?:/|https?://)")
 _NOT_REQUESTED = re.compile(r"refer|origin$|location|redirect|file|source|caller|root|log|dir")
 _EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
+_NOT_A_JOB = re.compile("err|exception|caller|source|log|user")
 _ALL_UNITS = ("s", "ms", "us", "ns")
 # A field's kind is judged by this many of its values, which bounds the time that detection takes.
 _TRIED = 50
+# More messages than this are likely to describe each request, and not to name kinds of line.
+_FEW_KINDS = 6
+
+
+def record_format(
+    name: str,
+    split: Callable[[str], Record | None],
+    assigned: tuple[Fields, tuple[str, ...]],
+    sample: Sequence[Record],
+    decimal: str = ".",
+) -> Format:
+    """The format whose lines `split` takes apart, with the roles that `assign` gave."""
+    fields, assumptions = assigned
+    reader = RecordReader(fields, sample, decimal)
+    flow = fields["flow"].name if "flow" in fields else ""
+
+    def parse(line: str) -> Entry | None:
+        record = split(line)
+        return None if record is None else reader.read(record)
+
+    tenants = bool(named_like("tenant", [flow]))
+    return Format(name, parse, reader.stamps_end, states_flows=tenants, assumptions=assumptions)
 
 
 def assign(
@@ -38,6 +70,11 @@ def assign(
     """
     roles = _Roles(sample, names)
     roles.check(chosen)
+    if only := chosen.get("only") or ("only" in layout and Field.parse(layout["only"], "only")):
+        chosen = {**chosen, "only": only}
+        if sample and not (sample := [r for r in sample if r.get(only.name) == only.value]):
+            raise InputError(f"none of the first lines has {only.value!r} for its {only.name!r}")
+        roles = _Roles(sample, names)
     roles.take(layout, chosen)
     if "arrival" in chosen and "end" in chosen:
         roles.fields.pop("service", None)
@@ -46,6 +83,7 @@ def assign(
     if "service" in roles.fields:
         roles.settle_unit(layout, chosen)
     roles.find_request(chosen)
+    roles.check_kinds()
     return roles.fields, tuple(roles.assumptions)
 
 
@@ -55,12 +93,7 @@ class _Roles:
         self.assumptions: list[str] = []
         self._sample = sample
         self._guessed: set[str] = set()
-        self._columns: dict[str, list[str]] = {name: [] for name in names}
-        for record in sample:
-            for name, text in record.items():
-                values = self._columns.setdefault(name, [])
-                if text not in ("", "-"):
-                    values.append(text)
+        self._columns = _columns(sample, names)
 
     def check(self, chosen: Fields) -> None:
         names = self._columns
@@ -93,13 +126,21 @@ class _Roles:
         if not service or self._mostly(service.name, is_time):
             self._guess("service", _is_duration)
         if "service" not in fields and not fields.keys() >= {"arrival", "end"}:
+            self.check_kinds()
             raise InputError(
                 f"no field is known to hold durations. {advice} If one of "
                 f"{_listed(self._columns)} does, name it and its unit: --field service=NAME:ms"
             )
         if not fields.keys() & {"arrival", "end"}:
-            names = self._holding(_is_stamp, named_like("stamp", self._columns))
+            names = self._holding(_is_stamp, self._named("stamp"))
             names = names or self._holding(is_time, self._columns)
+            for role in () if names else ("arrival", "end"):  # counted from the start of a run
+                if self._guess(role, _is_duration):
+                    self.assumptions.append(
+                        f"Times were taken to be {fields[role].name!r}, in seconds. If they are "
+                        f"not, give the unit, as in --field {role}={fields[role].name}:ms"
+                    )
+                    return
             if not names:
                 raise InputError(
                     f"no field is known to hold the time. If one of {_listed(self._columns)} does, "
@@ -137,6 +178,9 @@ class _Roles:
 
     def find_request(self, chosen: Fields) -> None:
         fields = self.fields
+        # Lines that time nothing have no say in what was asked for.
+        timer = (fields.get("service") or fields["end"]).name
+        self._columns = _columns([r for r in self._sample if timer in r], self._columns)
         request = fields.get("request")
         if request and "request" not in chosen and self._mostly(request.name, _is_one_word):
             del fields["request"]
@@ -148,32 +192,67 @@ class _Roles:
             if "query" not in fields:
                 self._guess("query", lambda text: "=" in text)
         if "status" not in fields:
-            self._guess("status", lambda text: len(text) == 3 and "100" <= text < "600")
-        if "flow" not in fields and "flow" not in chosen and "stamp" in self._guessed:
+            self._guess("status", is_status)
+        if "flow" not in chosen and (tenants := self._holding(bool, self._named("tenant"))):
+            fields["flow"] = Field(tenants[0])
+        elif "flow" not in fields and "stamp" in self._guessed:
             self._guess("flow", bool)
+
+    def check_kinds(self) -> None:
+        """Raises InputError where each line is one of several measurements."""
+        for role in () if "only" in self.fields else ("metric", "message"):
+            for name in self._named(role):
+                kinds = dict.fromkeys(self._columns[name])
+                flag = f"--field only={name}=VALUE"
+                if len(kinds) > 1 and role == "metric":
+                    raise InputError(
+                        f"the lines measure different things: {_listed(kinds)}. Choose the one "
+                        f"that times requests, with {flag} --field service=NAME:ms"
+                    )
+                if 1 < len(kinds) <= min(_FEW_KINDS, len(self._columns[name]) / 2):
+                    self.assumptions.append(
+                        f"Timed lines have {len(kinds)} values of {name!r}, and were not told "
+                        f"apart by it. If only one marks requests, give {flag}"
+                    )
 
     def _find_target(self) -> None:
         def is_target(text: str) -> bool:
             return bool(_TARGET.match(text) or _REQUEST.match(text))
 
-        named = self._holding(is_target, named_like("path", self._columns))
+        named = self._holding(is_target, self._named("path"))
         unnamed = self._holding(is_target, self._columns)
         names = named or [name for name in unnamed if not _NOT_REQUESTED.search(name)]
-        if names:
+        jobs = self._holding(_is_name, filterfalse(_NOT_A_JOB.search, self._named("job")))
+        if jobs and self._commonest([*named, *jobs]) in jobs:
+            self.fields["job"] = Field(self._commonest(jobs))
+        elif names:
             name = self._commonest(names)
             self.fields["request" if self._mostly(name, _REQUEST.match) else "path"] = Field(name)
             if not named and names[1:]:
                 self.assumptions.append(
                     f"The path was taken to be {name!r}. If it is not, give --field path=NAME"
                 )
+        elif labels := self._labels():
+            self.fields["job"] = Field(labels[0])
+            self.assumptions.append(
+                f"The job's name was taken to be {labels[0]!r}. If it is not, give --field key=NAME"
+            )
         elif self._columns.keys() - {"", *(field.name for field in self.fields.values())}:
             self.assumptions.append(
                 "No field is known to say what was asked for, so all requests look alike. "
                 "If one does, give --field path=NAME or --field key=NAME"
             )
 
-    def _guess(self, role: str, test: Callable[[str], object]) -> None:
-        if names := self._holding(test, named_like(role, self._columns)):
+    def _labels(self) -> list[str]:
+        most = max(map(len, self._columns.values()))
+        names = self._holding(_is_name, self._named("label"))
+        return [n for n in names if "." not in n and 10 * len(self._columns[n]) > most]
+
+    def _named(self, role: str) -> list[str]:
+        return named_like(role, self._columns)
+
+    def _guess(self, role: str, test: Callable[[str], object]) -> bool:
+        if names := self._holding(test, self._named(role)):
             # Of names that are as likely, one that gives its unit needs no further guess.
             best = self._commonest(names)
             if role == "service" and not unit_in(best):
@@ -182,6 +261,7 @@ class _Roles:
                 )
             self.fields[role] = Field(best)
             self._guessed.add(role)
+        return bool(names)
 
     def _commonest(self, names: Sequence[str]) -> str:
         """The first that is not rare beside the others, so that an odd line decides nothing."""
@@ -210,6 +290,20 @@ class _Roles:
                 times.append(time)
                 values.append(value)
         return units.Timings(times, values)
+
+
+def _columns(sample: Iterable[Record], names: Iterable[str]) -> dict[str, list[str]]:
+    columns: dict[str, list[str]] = {name: [] for name in names}
+    for record in sample:
+        for name, text in record.items():
+            values = columns.setdefault(name, [])
+            if text not in ("", "-"):
+                values.append(text)
+    return columns
+
+
+def _is_name(text: str) -> bool:
+    return not text.isdigit() and not _is_method(text)
 
 
 def _is_stamp(text: str) -> bool:

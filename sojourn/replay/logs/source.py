@@ -46,12 +46,12 @@ def open_records(path: str, advance: Callable[[int], None]) -> Iterator[Numbered
     """The lines that are not blank, or a JSON document's objects, each with its line's number."""
     with _open_text(path, advance) as blocks:
         head = list(islice(blocks, documents.BLOCKS))
-        start = documents.start_of(text := "".join(head))
-        if start is None:
+        key = documents.list_in(text := "".join(head))
+        if key is None:
             lines, same = tee(encoding.split(chain(head, blocks)))
             yield compress(enumerate(lines, 1), map(str.strip, same))
         else:
-            yield documents.objects(text, start, blocks, name_of(path))
+            yield documents.objects(text, key, blocks, name_of(path))
 
 
 @contextmanager

@@ -9,11 +9,12 @@ from itertools import islice
 from statistics import mode
 
 from sojourn.errors import InputError
-from sojourn.replay.logs.entry import Entry, Format, Numbered, Skip, readable
-from sojourn.replay.logs.fields import TRACE, Field, Fields, Record, RecordReader, dated
-from sojourn.replay.logs.names import named_like
+from sojourn.replay.logs.entry import Format, Numbered, Skip, readable
+from sojourn.replay.logs.fields import TRACE, Field, Fields, Layout, Record, dated
+from sojourn.replay.logs.layouts import TABLES
+from sojourn.replay.logs.names import times_something
 from sojourn.replay.logs.numbers import unit_named
-from sojourn.replay.logs.roles import assign
+from sojourn.replay.logs.roles import assign, record_format
 from sojourn.text.numbers import decimal_marks
 
 _DELIMITERS = ",;\t|"
@@ -51,10 +52,11 @@ def _names_times(header: _Header) -> bool:
     """Whether it has a time and a duration under other names, as `timestamp,url,latency` has."""
     if len(header.names) < 2 or not all(map(_HEADING.fullmatch, header.names)):
         return False
-    times = {
-        name for role in ("arrival", "end", "stamp") for name in named_like(role, header.names)
-    }
-    return bool(times and set(named_like("service", header.names)) - times)
+    return times_something(header.names) or bool(_known(header))
+
+
+def _known(header: _Header) -> Layout | None:
+    return next((k.layout for k in TABLES if k.wrote(dict.fromkeys(header.names, ""))), None)
 
 
 def explain_header(sample: list[str], chosen: Fields) -> None:
@@ -62,7 +64,8 @@ def explain_header(sample: list[str], chosen: Fields) -> None:
     for rows in _tables(sample):
         header = rows[0]
         if all(map(_HEADING.fullmatch, header.names)) and any(map(_has_number, rows[1:])):
-            assign(TRACE, [], chosen, _ADVICE, header.names)
+            records = [dict(zip(header.names, row.names, strict=True)) for row in rows[1:]]
+            assign(TRACE, records, chosen, _ADVICE, header.names)
 
 
 def explain_no_header(sample: list[str]) -> None:
@@ -127,7 +130,7 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
     width, delimiter = len(header.names), header.delimiter
 
     def record(line: str) -> Record | None:
-        cells = _split(line, delimiter)
+        cells = [] if line in not_data else _split(line, delimiter)
         if not any(cells):
             return None
         if any(cells[width:]):
@@ -137,25 +140,14 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
             )
         return dated(dict(zip(header.names, cells, strict=False)))
 
-    sample = list(readable(record, (row for row in rows if row not in not_data)))
-    fields, assumptions = assign(TRACE, sample, _with_units(chosen, header), _ADVICE, header.names)
+    sample = list(readable(record, rows))
+    layout = _known(header) or TRACE
+    fields, assumptions = assign(layout, sample, _with_units(chosen, header), _ADVICE, header.names)
     fields = _with_units(fields, header)
     _refuse_day_numbers(sample, fields.get("arrival") or fields["end"])
-    reader = RecordReader(fields, sample, _decimal(sample, fields, delimiter))
-
-    def parse(line: str) -> Entry | None:
-        values = None if line in not_data else record(line)
-        return None if values is None else reader.read(values)
-
-    return Format(
-        "CSV",
-        parse,
-        stamps_end=reader.stamps_end,
-        states_flows=True,
-        exact=True,
-        records=lambda lines: _join_quoted(lines, header),
-        assumptions=assumptions,
-    )
+    decimal = _decimal(sample, fields, delimiter)
+    format = record_format("CSV", record, (fields, assumptions), sample, decimal)
+    return replace(format, exact=True, records=lambda lines: _join_quoted(lines, header))
 
 
 def _units_row(line: str, header: _Header) -> dict[str, str]:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sojourn.replay.logs.entry import Format, Skip, readable
-from sojourn.replay.logs.fields import Fields, Layout, Record, RecordReader
-from sojourn.replay.logs.roles import assign
+from sojourn.replay.logs.fields import Fields, Layout, Record
+from sojourn.replay.logs.roles import assign, record_format
 
 
 @dataclass(frozen=True)
@@ -36,14 +36,7 @@ def template_format(
         return dict(zip(names, map(str.strip, match.groups()), strict=True))
 
     records = list(readable(split, sample))
-    fields, assumptions = assign(layout, records, chosen, advice, names)
-    reader = RecordReader(fields, records)
-    return Format(
-        name,
-        lambda line: reader.read(split(line)),
-        stamps_end=reader.stamps_end,
-        assumptions=assumptions,
-    )
+    return record_format(name, split, assign(layout, records, chosen, advice, names), records)
 
 
 def _piece(part: str | Variable, following: str | Variable) -> str:

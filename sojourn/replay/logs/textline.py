@@ -65,7 +65,7 @@ def fields_of(parts: Parts) -> Line:
     before, request, after = parts
     fields = _FIELD.findall(after)
     header = max((len(field) - 2 for field in fields if field.startswith('"')), default=0)
-    return Line(_FIELD.findall(before)[::-1], fields, len(request) + header)
+    return Line(_FIELD.findall(before)[::-1], fields, request, len(request) + header)
 
 
 @dataclass(frozen=True)

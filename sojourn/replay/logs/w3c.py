@@ -5,9 +5,9 @@ A `#Fields` line names the columns, and may change them part-way through a file.
 
 import re
 
-from sojourn.replay.logs.entry import Entry, Format, Skip, readable
-from sojourn.replay.logs.fields import Fields, Layout, Record, RecordReader
-from sojourn.replay.logs.roles import assign
+from sojourn.replay.logs.entry import Format, Skip, readable
+from sojourn.replay.logs.fields import Fields, Layout, Record
+from sojourn.replay.logs.roles import assign, record_format
 
 _LAYOUT: Layout = {
     "end": "time timestamp",
@@ -38,14 +38,8 @@ def detect(sample: list[str], chosen: Fields) -> Format | None:
     trial = _Rows()
     records = list(readable(trial.split, sample))
     layout = {**_LAYOUT, "service": f"time-taken:{unit}"}
-    fields, assumptions = assign(layout, records, chosen, _ADVICE, trial.names)
-    reader, rows = RecordReader(fields, records), _Rows()
-
-    def parse(line: str) -> Entry | None:
-        record = rows.split(line)
-        return None if record is None else reader.read(record)
-
-    return Format(name, parse, stamps_end=reader.stamps_end, assumptions=assumptions)
+    assigned = assign(layout, records, chosen, _ADVICE, trial.names)
+    return record_format(name, _Rows().split, assigned, records)
 
 
 class _Rows:
