@@ -20,7 +20,7 @@ kind: Deployment
 metadata:
   name: app
 spec:
-  replicas: 2
+  replicas: 2  # remove this if you add autoscaler.yml, or each apply resets the number
   selector:
     matchLabels:
       app.kubernetes.io/name: app
@@ -56,7 +56,7 @@ spec:
               containerPort: 8081
           readinessProbe:
             httpGet:
-              path: /healthz
+              path: /readyz
               port: admin
           lifecycle:
             preStop:

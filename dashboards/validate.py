@@ -72,13 +72,14 @@ def _parts(path: Path) -> Iterator[tuple[str, Any]]:
 def main() -> None:
     problems = compose_problems(_HERE / "compose.yml")
     problems += kubernetes_problems(_HERE / "kubernetes.yml")
+    problems += kubernetes_problems(_HERE / "autoscaler.yml")
     schemas = grafana_schemas()
     boards = sorted(_HERE.glob("grafana/*.json"))
     for path in boards:
         problems += grafana_problems(path, schemas)
     if problems:
         sys.exit("\n".join(problems))
-    print(f"compose.yml, kubernetes.yml and {len(boards)} dashboards match their schemas.")
+    print(f"The compose file, the manifests and {len(boards)} dashboards match their schemas.")
 
 
 if __name__ == "__main__":

@@ -51,34 +51,138 @@ _LOAD_MEANS = "Offered work, refused requests included, as a share of the slots.
 _OFFERED = f"{_rate('jobs_total')} + {_rate('refusals_total')}"
 _LATE = _share("late_jobs_total", "timed_jobs_total")
 _LATE_MEANS = "The share of requests with a latency target that missed it, or were refused."
+_FAILED_MEANS = "The share of requests that raised, or got a status of 400 or more."
+_STUCK_MEANS = "Requests that have held a slot for far longer than was predicted."
+_STARVING_MEANS = "Routes that have few of their requests served, or none."
 _WASTED = _share("wasted_work_seconds_total", "work_seconds_total")
 _WASTED_MEANS = "The share of the time on slots that went to requests whose client left."
 
 
-def _at_a_glance() -> list[Panel]:
-    return [
+def _at_a_glance() -> list[list[Panel]]:
+    def of_requests(title: str, description: str, part: str, orange: float, red: float) -> Panel:
+        query = f"{part} / ({_OFFERED} > 0)"
+        return figure(
+            title, "percentunit", description, query, above={orange: "orange", red: "red"}
+        )
+
+    def ended(outcomes: str) -> str:
+        series = _series("jobs_total", f'outcome=~"{outcomes}"')
+        return f"sum(rate({series}[$__rate_interval]))"
+
+    refused, left = _rate("refusals_total"), ended("cancelled|abandoned")
+    starving = f"count(sum by (route) ({_series('route_starving')}) > 0) or 0 * {_SLOTS}"
+    stuck = f"sum({_series('slots_stuck')})"
+    hurting = [
+        of_requests("Failed", _FAILED_MEANS, ended("failed"), 0.01, 0.1),
         figure("Late", "percentunit", _LATE_MEANS, _LATE, above={0.01: "orange", 0.1: "red"}),
+        of_requests("Given up", "The share of requests whose client left.", left, 0.01, 0.1),
+        of_requests(
+            "Refused", "The share of requests that were turned away.", refused, 0.001, 0.01
+        ),
+        figure("Stuck slots", "short", _STUCK_MEANS, stuck, above={1: "orange"}),
+        figure("Starving routes", "short", _STARVING_MEANS, starving, above={1: "red"}),
+    ]
+    traffic = [
+        figure("Requests", "reqps", "Requests that ended or were refused.", _OFFERED),
+        figure("Mean latency", "s", "Wait plus service, as measured.", _mean("sojourn_seconds")),
+        figure("Load", "percentunit", _LOAD_MEANS, _LOAD, above={0.9: "orange", 1: "red"}),
+        figure("Waiting", "short", "Requests in the queue.", _WAITING),
+        figure("Wasted", "percentunit", _WASTED_MEANS, _WASTED, above={0.05: "orange", 0.2: "red"}),
         figure(
-            "Wait saved",
+            "Wait saved, replayed",
             "percentunit",
             f"How much shorter the mean wait is than FCFS's, in a replay. {_AUTO_ONLY}",
             "1 - ({sojourn}) / ({FCFS} > 0)".format_map(_versus("wait_mean_seconds")),
             "orange",
             {-0.02: "text", 0.02: "green"},
         ).decimals(0),
-        figure("Mean latency", "s", "Wait plus service, as measured.", _mean("sojourn_seconds")),
-        figure("Requests", "reqps", "Requests that ended or were refused.", _OFFERED),
-        figure("Load", "percentunit", _LOAD_MEANS, _LOAD, above={0.9: "orange", 1: "red"}),
-        figure("Waiting", "short", "Requests in the queue.", _WAITING),
-        figure(
-            "Refused",
-            "percentunit",
-            "The share of requests that were turned away.",
-            f"{_rate('refusals_total')} / ({_OFFERED} > 0)",
-            above={0.001: "orange", 0.01: "red"},
-        ),
-        figure("Wasted", "percentunit", _WASTED_MEANS, _WASTED, above={0.05: "orange", 0.2: "red"}),
     ]
+    return [hurting, traffic]
+
+
+def _who(label: str, noun: str) -> list[list[Panel]]:
+    def each(metric: str, *matchers: str, how: str = "sum", also: str = "") -> str:
+        grouped = f"{how} by ({label}{also}) ({_series(f'{label}_{metric}', *matchers)})"
+        return f'label_replace({grouped}, "{label}", "not named", "{label}", "")'
+
+    def panel(title: str, unit: str, text: str, query: str, more: str = "") -> Panel:
+        text += " Middleware names them only with metrics_names."
+        drawn = graph(f"{title} by {noun}", unit, text, {f"{{{{{label}}}}}{more}": query})
+        return from_zero(drawn).no_value("None")
+
+    ended, lost = "requests_per_second", 'result!="answered"'
+    slot_time = _series(f"{label}_slot_time_ratio")
+    busy = f"({_series('slots')} * clamp_max({_series('load_ratio')}, 1))"
+    share = f"sum by ({label}) ({slot_time} * on ({_EACH}) group_left () {busy})"
+    share = f'label_replace({share}, "{label}", "not named", "{label}", "")'
+    return [
+        [
+            panel(
+                "Not answered in time",
+                "percentunit",
+                "The share of its requests in the last seconds that were late, failed, were given "
+                "up or were refused.",
+                f"{each(ended, lost)} / ({each(ended)} > 0)",
+            ),
+            panel(
+                "Losses",
+                "reqps",
+                "What became of those requests.",
+                f"{each(ended, lost, also=', result')} > 0",
+                ": {{result}}",
+            ),
+            panel("Waiting", "short", "Its requests in the queue.", each("queue_depth")),
+            panel(
+                "Held back",
+                "short",
+                "Instances on which it is held back, or would be in a dry run, and why.",
+                each("held_back", also=", reason"),
+                ": {{reason}}",
+            ),
+        ],
+        [
+            panel(
+                "Slot time",
+                "percentunit",
+                "Its share of the time on slots lately.",
+                f"{share} / scalar(sum({busy}) > 0)",
+            ),
+            panel("Slots held", "short", "Its requests being served.", each("slots_in_use")),
+            panel(
+                "Longest hold",
+                "s",
+                "For how long its oldest running request has had a slot.",
+                each("longest_run_seconds", how="max"),
+            ),
+            panel("Stuck slots", "short", _STUCK_MEANS, each("slots_stuck")),
+        ],
+    ]
+
+
+def _dry_run() -> list[Panel]:
+    mode = graph(
+        "Instances that limit nothing, or drain",
+        "short",
+        "In a dry run nothing waits and nothing is refused. One that drains takes nothing new.",
+        {"dry run": f"sum({_series('dry_run')})", "draining": f"sum({_series('draining')})"},
+    ).decimals(0)
+    seen = graph(
+        "Concurrency in a dry run",
+        "short",
+        "Requests that ran at once, and the slots that are suggested, for one instance.",
+        {
+            "mean": f"avg({_series('dry_run_running_mean')})",
+            "most": f"max({_series('dry_run_running_max')})",
+            "limit suggested": f"max({_series('dry_run_suggested_slots')})",
+        },
+    )
+    waited = graph(
+        "Would have waited",
+        "percentunit",
+        "The share of requests that came when every slot would have been taken.",
+        {"{{instance}} {{dispatcher}}": _series("dry_run_would_wait_ratio")},
+    )
+    return [from_zero(panel).no_value("Not a dry run") for panel in (mode, seen, waited)]
 
 
 def _in_time() -> list[list[Panel]]:
@@ -192,7 +296,8 @@ def _capacity() -> list[list[Panel]]:
         "Refusals by reason",
         "reqps",
         "queue_full: no room on arrival. shed: pushed out of a full queue. "
-        "timeout: waited too long. closed: arrived during shutdown.",
+        "timeout: waited too long. closed: arrived during shutdown. "
+        "over_cap: a tenant was over its own cap.",
         {"{{reason}}": _rate("refusals_total", "reason")},
     )
     classes = graph(
@@ -236,14 +341,17 @@ def _proxy() -> list[Panel]:
 def build() -> Dashboard:
     return board(
         "overview",
-        "Late answers and latency against first come, first served, the queue and the slots.",
+        "Who is hurting and who holds the slots, and latency against first come, first served.",
         {
-            "At a glance": [_at_a_glance()],
+            "At a glance": _at_a_glance(),
+            "Routes": _who("route", "route"),
+            "Tenants": _who("flow", "tenant"),
             "Answered in time": _in_time(),
             "Against first come, first served (FCFS)": _against_fcfs(),
             "Measured latency": [_measured()],
             "Queue, slots and refusals": _capacity(),
             "Proxy": [_proxy()],
+            "Dry run": [_dry_run()],
         },
         other_view="controller",
         many_instances=True,

@@ -39,7 +39,7 @@ tests:
               summary: shop refuses 25% of requests.
               description: Add capacity, or raise max_queue or the timeout if callers can wait longer.
 
-  - name: load is weighted by slots, and a burst raises no alert
+  - name: load is weighted by slots, and a burst or a dry run raises no alert
     interval: 1m
     input_series:
       - {series: 'sojourn_load_ratio{job="shop", instance="a"}', values: 1.5x30}
@@ -48,6 +48,9 @@ tests:
       - {series: 'sojourn_slots{job="shop", instance="b"}', values: 4x30}
       - {series: 'sojourn_load_ratio{job="burst", instance="c"}', values: 0.5x7 3x5 0.5x16}
       - {series: 'sojourn_slots{job="burst", instance="c"}', values: 4x30}
+      - {series: 'sojourn_load_ratio{job="trial", instance="d"}', values: 3x30}
+      - {series: 'sojourn_slots{job="trial", instance="d"}', values: 4x30}
+      - {series: 'sojourn_dry_run{job="trial", instance="d"}', values: 1x30}
     promql_expr_test:
       - expr: job:sojourn_load:ratio{job="shop"}
         eval_time: 1m
@@ -144,6 +147,68 @@ tests:
             exp_annotations:
               summary: No plan meets the target on busy.
               description: Add capacity or relax the target. The status page says what is reachable.
+
+  - name: failures are a share of all requests, and a few or a minute of them raise no alert
+    interval: 1m
+    input_series:
+      - {series: 'sojourn_jobs_total{job="shop", outcome="ok"}', values: 0+60x20}
+      - {series: 'sojourn_jobs_total{job="shop", outcome="failed"}', values: 0+120x20}
+      - {series: 'sojourn_refusals_total{job="shop", reason="shed"}', values: 0+60x20}
+      - {series: 'sojourn_jobs_total{job="few", outcome="ok"}', values: 0+600x20}
+      - {series: 'sojourn_jobs_total{job="few", outcome="failed"}', values: 0+30x20}
+      - {series: 'sojourn_refusals_total{job="few", reason="shed"}', values: 0x20}
+      - {series: 'sojourn_jobs_total{job="blip", outcome="ok"}', values: 0+60x5 300+60x14}
+      - {series: 'sojourn_jobs_total{job="blip", outcome="failed"}', values: 0x5 60x14}
+      - {series: 'sojourn_refusals_total{job="blip", reason="shed"}', values: 0x20}
+    alert_rule_test:
+      - alertname: SojournFailing
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {job: shop, severity: critical}
+            exp_annotations:
+              summary: shop fails 50% of requests.
+              description: The status page says which routes, and whether an upstream is the cause.
+
+  - name: stuck slots raise an alert through a dip, but not one of many, nor for a minute
+    interval: 30s
+    input_series:
+      - {series: 'sojourn_slots_stuck{instance="hung"}', values: 6 6 6 6 0 6 6 6 6 6 0x10}
+      - {series: 'sojourn_slots{instance="hung"}', values: 8x20}
+      - {series: 'sojourn_slots_stuck{instance="tail"}', values: 1x20}
+      - {series: 'sojourn_slots{instance="tail"}', values: 8x20}
+      - {series: 'sojourn_slots_stuck{instance="blip"}', values: 0x4 8 8 0x14}
+      - {series: 'sojourn_slots{instance="blip"}', values: 8x20}
+    alert_rule_test:
+      - alertname: SojournSlotsStuck
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {instance: hung, severity: warning}
+            exp_annotations:
+              summary: 75% of the slots on hung are stuck.
+              description: The status page names the route. Check what it depends on.
+      - {alertname: SojournSlotsStuck, eval_time: 6m}
+
+  - name: a starving route is told once, by name if it has one, although it leaves the list
+    interval: 30s
+    input_series:
+      - series: sojourn_route_starving{job="shop", instance="a", route="GET /export"}
+        values: 1x5 stale 1x6 stale
+      - {series: 'sojourn_route_starving{job="shop", instance="b", route="GET /export"}', values: 0x20}
+      - {series: 'sojourn_route_starving{job="shop", instance="a", route="GET /"}', values: 0x8 1 0x10}
+      - {series: 'sojourn_route_starving{job="app", instance="c"}', values: 1x12 0x8}
+    alert_rule_test:
+      - alertname: SojournRouteStarving
+        eval_time: 6m
+        exp_alerts:
+          - exp_labels: {job: shop, route: GET /export, severity: warning}
+            exp_annotations:
+              summary: GET /export of shop is starving.
+              description: Few of its requests are served. Add capacity, or give it a class with a reserve.
+          - exp_labels: {job: app, severity: warning}
+            exp_annotations:
+              summary: A route of app is starving.
+              description: Few of its requests are served. Add capacity, or give it a class with a reserve.
+      - {alertname: SojournRouteStarving, eval_time: 8m}
 
   - name: an upstream that restarts raises no alert
     interval: 1m

@@ -13,6 +13,11 @@ groups:
           sum by (job, dispatcher) (rate(sojourn_refusals_total{reason!="closed"}[5m]))
           / (job:sojourn_requests:rate5m > 0)
 
+      - record: job:sojourn_failures_per_request:ratio_rate5m
+        expr: |
+          sum by (job, dispatcher) (rate(sojourn_jobs_total{outcome="failed"}[5m]))
+          / (job:sojourn_requests:rate5m > 0)
+
       - record: job:sojourn_load:ratio
         expr: |
           sum by (job, dispatcher) (sojourn_load_ratio * sojourn_slots)
@@ -113,6 +118,35 @@ groups:
           summary: "Requests wait on {{ $labels.instance }}, and none has finished in 10 minutes."
           description: Every slot is held by work that does not end. Check the upstream.
 
+      # A status of 400 or more is a failure, so raise the share if yours has many of 404 or 401.
+      - alert: SojournFailing
+        expr: job:sojourn_failures_per_request:ratio_rate5m > 0.25
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.job }} fails {{ $value | humanizePercentage }} of requests."
+          description: The status page says which routes, and whether an upstream is the cause.
+
+      # These two gauges dip as requests time out, and a route can drop off the list for a moment.
+      - alert: SojournSlotsStuck
+        expr: max_over_time(sojourn_slots_stuck[1m]) / sojourn_slots >= 0.25
+        for: 3m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of the slots on {{ $labels.instance }} are stuck."
+          description: The status page names the route. Check what it depends on.
+
+      - alert: SojournRouteStarving
+        expr: max by (job, dispatcher, route) (max_over_time(sojourn_route_starving[1m])) > 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: '{{ or $labels.route "A route" }} of {{ $labels.job }} is starving.'
+          description: Few of its requests are served. Add capacity, or give it a class with a reserve.
+
       - alert: SojournUpstreamDown
         expr: sojourn_proxy_upstream_up == 0
         for: 5m
@@ -141,7 +175,8 @@ groups:
           description: Add capacity, or raise max_queue or the timeout if callers can wait longer.
 
       - alert: SojournOverloaded
-        expr: job:sojourn_load:ratio > 1
+        # In a dry run the slots limit nothing.
+        expr: job:sojourn_load:ratio > 1 unless min by (job, dispatcher) (sojourn_dry_run) == 1
         for: 10m
         labels:
           severity: warning

@@ -83,6 +83,7 @@ def test_every_alert_fires_in_a_rule_test():
     [
         (validate.compose_problems, "compose.yml", "depends_on"),
         (validate.kubernetes_problems, "kubernetes.yml", "readinessProbe"),
+        (validate.kubernetes_problems, "autoscaler.yml", "averageValue"),
     ],
 )
 def test_deployment_schemas(problems, name, key, tmp_path):
@@ -125,3 +126,4 @@ def test_the_kubernetes_sidecar_has_a_valid_config_and_its_ports(tmp_path):
     ports = {each["name"]: each["containerPort"] for each in pod["spec"]["containers"][1]["ports"]}
     assert ports == {"http": host_and_port(proxy.listen)[1], "admin": host_and_port(proxy.admin)[1]}
     assert pod["metadata"]["annotations"]["prometheus.io/port"] == str(ports["admin"])
+    assert pod["spec"]["containers"][1]["readinessProbe"]["httpGet"]["path"] == "/readyz"
