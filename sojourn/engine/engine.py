@@ -93,7 +93,7 @@ class Engine:
         skipped = now < profile.skip_until and self._limit is None  # `slots: auto` needs every job
         job.profile = None if skipped else self.predictor.pick(profile, now)
         if timeout is not None or (timeout := self._timeouts[cls]) is not None:
-            job.timeout_at = now + timeout
+            job.timeout_at = now + timeout - job.head_start
         if job.within is None:
             job.within = self._withins[cls]
         self.observer.arrived(job, now)

@@ -89,6 +89,8 @@ class Job:
         "cls",
         "features",
         "flow",
+        "head_start",
+        "held",
         "key",
         "left",
         "outcome",
@@ -145,6 +147,10 @@ class Job:
         self.state: State = "new"
         self.timeout_at = inf
         """When it is refused, if it still waits."""
+        self.head_start = 0.0
+        """Seconds that it had waited elsewhere before admission. They count toward its age."""
+        self.held = False
+        """It waited for a cap or the reserve with a slot free, which is no sign of saturation."""
         self.too_much = False
         """The service refused it as more than it can take."""
         self.started = nan

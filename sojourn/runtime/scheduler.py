@@ -56,7 +56,7 @@ class Scheduler:
 
     def admit(self, job: Job, now: float) -> bool:
         """Start `job` and return True, queue it and return False, or raise Overloaded."""
-        job.arrival = now
+        job.arrival = now - job.head_start
         job.seq = self.admitted = self.admitted + 1
         if self.closed:
             raise self._turn_away(job, now, "closed")
