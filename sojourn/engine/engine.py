@@ -41,6 +41,8 @@ class Engine:
     """Every way in drives one of these: `admit` a job, then `finish` it, both with the time."""
 
     scheduler_type: ClassVar[type[Scheduler]] = Scheduler
+    salt = b""
+    """What a pool's processes share, to give a tenant one digest."""
     runs_controller: ClassVar[bool] = True
     """False where something else makes the plan, and has it adopted."""
 

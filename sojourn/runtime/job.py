@@ -86,6 +86,7 @@ class Job:
     __slots__ = (
         "arrival",
         "attained",
+        "bad_request",
         "cls",
         "features",
         "flow",
@@ -151,6 +152,8 @@ class Job:
         """Seconds that it had waited elsewhere before admission. They count toward its age."""
         self.held = False
         """It waited for a cap or the reserve with a slot free, which is no sign of saturation."""
+        self.bad_request = False
+        """It failed by its client's fault, as with a 404, so `Recent` counts it as answered."""
         self.too_much = False
         """The service refused it as more than it can take."""
         self.started = nan
