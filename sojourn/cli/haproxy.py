@@ -102,6 +102,7 @@ def command(
     from sojourn.haproxy.daemon import serve
     from sojourn.haproxy.steering import Options
 
+    dry_run = dry_run or settings.dry_run
     asyncio.run(serve(Options(socket, backend, map_file, log, admin, dry_run), settings))
     logging.shutdown()
     os._exit(0)  # a thread may be inside the compiler, and is not worth waiting for

@@ -64,6 +64,18 @@ class RuntimeApi:
             )
         return " ".join(names)
 
+    async def queues(self) -> int:
+        """How many a backend has. From 3.2, that is one for each thread group."""
+        info = await self.ask("show info")
+        if groups := re.search(r"^NbThreadGroups: (\d+)", info, re.MULTILINE):
+            return int(groups[1])
+        if not re.search(r"^Version: 3\.[23]\b", info, re.MULTILINE):  # whose info does not say
+            return 1
+        groups_of = re.findall(
+            r"^\W*(\d+)/\d+ +stuck=", await self.ask("show threads"), re.MULTILINE
+        )
+        return len(set(groups_of)) or 1
+
     async def require_admin(self) -> None:
         if (level := await self.ask("show cli level")) != "admin":
             raise ApiError(

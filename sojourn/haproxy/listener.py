@@ -68,7 +68,8 @@ class Listener:
         """What keeps us from learning, and what to do. `address` is where we listen."""
         name, losses = self._backend.decode(), self._tuner.losses
         if self._learning:
-            self._learning, self._missing_before = False, losses.missing
+            # Lines can be in surplus, as when an old process ends its requests after a reload.
+            self._learning, self._missing_before = False, max(losses.missing, losses.lost)
             return None
         if "undescribed" in self._heard:
             return (

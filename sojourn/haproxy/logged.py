@@ -39,12 +39,12 @@ class Logged(NamedTuple):
 
 
 def read(fields: re.Match[bytes]) -> Logged | None:
-    """None for a request that HAProxy dealt with itself, such as by a redirect or from its cache.
+    """None for a request that HAProxy dealt with itself, as by a redirect, a tarpit or its cache.
 
     Raises ValueError if the backend did not describe the request.
     """
     ended, reading, wait, connecting, answering, active, status = map(int, fields.groups()[1:8])
-    if wait < 0 or fields[9].startswith(b"L"):
+    if wait < 0 or reading < 0 or fields[9].startswith(b"L"):  # a tarpit's time is logged as %Tw
         return None
     request = Request.parse(a2b_base64(fields[10]).decode("latin-1"))
     outcome = _outcome(fields[9], status)

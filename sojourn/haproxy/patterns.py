@@ -24,6 +24,7 @@ _LONGEST = 600
 _SPECIAL = re.compile(r"[^A-Za-z0-9_~@=,%:!-]")
 _NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_.:-]{0,31}")
 _ANY_SEGMENT = "[^/?]*"
+_ANY_METHOD = "[^,]*"  # for a log that has none
 # By first digit. They split a power of ten into four like steps.
 _BANDS = ("0", "1", "[23]", "[23]", "[4-6]", "[4-6]", "[4-6]", "[7-9]", "[7-9]", "[7-9]")
 
@@ -59,7 +60,7 @@ class Shape(NamedTuple):
         names = {pair.partition("=")[0] for pair in request.query.split("&")}
         band = _BANDS[int(request.length[:1] or 0)]
         return cls(
-            _literal(request.method),
+            _literal(request.method) or _ANY_METHOD,
             _segments(parts, route.by_either),
             _segments(parts, route.by_values),
             _literal(extension(parts[-1])),
@@ -73,13 +74,15 @@ class Shape(NamedTuple):
 
     def _candidates(self) -> Iterator[Candidate]:
         *folders, last = self.route
-        yield Candidate(Kind.METHOD, 0, f"^{self.method},")
-        if folders and not folders[0]:  # the path starts with a slash
-            for depth in range(2, min(len(folders), _FOLDERS) + 1):
-                yield Candidate(Kind.FOLDER, depth, f"^[^/]*{'/'.join(folders[:depth])}/")
+        if self.method != _ANY_METHOD:
+            yield Candidate(Kind.METHOD, 0, f"^{self.method},")
+        if not folders or folders[0]:  # every path that HAProxy sees starts with a slash
+            return
+        for depth in range(2, min(len(folders), _FOLDERS) + 1):
+            yield Candidate(Kind.FOLDER, depth, f"^[^/]*{'/'.join(folders[:depth])}/")
         if self.extension:
             yield Candidate(Kind.EXTENSION, 0, f"^[^?]*{self.extension}[?]")
-        if folders and last and not last.startswith(_ANY_SEGMENT):
+        if last and not last.startswith(_ANY_SEGMENT):
             yield Candidate(Kind.LAST_SEGMENT, 0, f"^[^?]*/{last}[?]")
         for segments in {self.route, self.named}:
             path = f"{'/'.join(segments)}[?]"

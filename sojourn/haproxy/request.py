@@ -33,9 +33,10 @@ class Request(NamedTuple):
 
     @classmethod
     def of(cls, key: str, hint: float) -> Self:
-        """From a trace's key, such as "GET /a?b=1", and its hint or NaN."""
-        method, space, target = key.encode(errors="replace").decode("latin-1").partition(" ")
-        if not space:
+        """From a trace's key, such as "GET /a?b=1" or "/a", and its Content-Length or NaN."""
+        text = key.encode(errors="replace").decode("latin-1")
+        method, _, target = ("", "", text) if text[:1] == "/" else text.partition(" ")
+        if not target:
             method, target = "", method
         path, _, query = target.partition("?")
         length = str(int(hint)) if isfinite(hint) else ""

@@ -29,6 +29,10 @@ _TICK = 0.05
 _POLL = 0.5
 # Seconds to wait at the start for an HAProxy that was started at the same time.
 _STARTING = 3.0
+_GROUPS = (
+    "HAProxy has %d thread groups and a queue for each, so offsets order only within a group and "
+    "the gain is less than is shown; put 'thread-groups 1' in its global section"
+)
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,12 @@ class Steering:
             self.tuner.controller.on_decision = _tell_gain
         self._process: str | None = None
         self._written: Rules | None = None
+        self._caveats: tuple[str, ...] = ()
+        """What is worth a notice, but leaves the daemon ready."""
 
     def stats(self) -> Stats:
         """Safe to call from any thread."""
-        stats, notices = self.tuner.stats(monotonic()), tuple(self.problems.values())
+        stats, notices = self.tuner.stats(monotonic()), (*self.problems.values(), *self._caveats)
         return replace(stats, notices=notices, dry_run=self._options.dry_run)
 
     async def connect(self) -> None:
@@ -99,9 +105,11 @@ class Steering:
         if stale and not self._options.dry_run:
             await self._write(rules)  # first, so that a reload at any moment finds it
         try:
-            await self._observe()
-            if not self._options.dry_run:
-                await self._send(rules)
+            try:
+                await self._exchange(rules)
+            except ApiError:  # a reload may have cut it short
+                await asyncio.sleep(_TICK)
+                await self._exchange(rules)
         except ApiError as error:
             self.connected = False
             self._note("HAProxy", str(error))
@@ -119,7 +127,10 @@ class Steering:
                 log.info("HAProxy was reloaded")
                 self.tuner.losses.restart()
                 self._listener.leave_ring()
-            self._process = process
+            queues = await self._api.queues()
+            self._process, self._caveats = process, (_GROUPS % queues,) if queues > 1 else ()
+            for caveat in self._caveats:
+                log.warning("%s", caveat)
         backend = await self._api.backend(name)
         if backend.slots != self.tuner.backend.slots:
             log.info("%s has %s", name, count(backend.slots, "slot"))
@@ -127,7 +138,10 @@ class Steering:
         self.tuner.observe(backend, monotonic())
         self._note("the servers", None if backend.slots else f"no server of {name} is up")
 
-    async def _send(self, rules: Rules) -> None:
+    async def _exchange(self, rules: Rules) -> None:
+        await self._observe()
+        if self._options.dry_run:
+            return
         name = await self._api.find_map(self._options.map_file)
         if await self._api.read_map(name) != list(map(str, rules)):
             await self._api.replace_map(name, rules)

@@ -6,6 +6,7 @@ import signal
 from math import nan
 from urllib.request import urlopen
 
+import numpy as np
 import pytest
 from click.testing import CliRunner
 
@@ -110,12 +111,34 @@ def test_a_map_that_cannot_be_swapped_is_overwritten(tmp_path, monkeypatch):
         ("{classes: {a: , b: }, target: {wait_ratios: {a: 1, b: 2}}}", "target.wait_ratios"),
         ("classes: {a: {slope: 2}, b: {bypass: true}}", "classes.a.slope, classes.b.bypass"),
         ("policy: srpt", "policy: srpt"),
+        ("classes: {a: {reserve: 25%, max_slots: 2}}", "classes.a.reserve, classes.a.max_slots"),
+        ("classes: {a: {max_queue: 0, timeout: 0}}", "classes.a.timeout, classes.a.max_queue"),
+        ("flows: {weights: {a: 2}, max_slots: 1}", "flows.weights, flows.max_slots"),
+        ("flows: {identify: true, max_queue: 0}", "flows.identify, flows.max_queue"),
+        ("isolate: true", "isolate"),
     ],
 )
 def test_what_offsets_cannot_express_is_refused_by_name(site, tmp_path, text, named):
     (config := tmp_path / "config.yaml").write_text(text)
-    result = sojourn(site, "--config", config)
-    assert result.exit_code == 1 and f"cannot express {named}." in result.stderr
+    replay = ["replay", "unread.log", f"--config={config}", f"--haproxy-map={site.map_file}"]
+    for result in (sojourn(site, "--config", config), CliRunner().invoke(main, replay)):
+        assert result.exit_code == 1 and f"cannot express {named}." in result.stderr
+
+
+def test_a_config_needs_no_slots_and_may_turn_off_what_is_not_given(site, tmp_path, caplog):
+    text = "{isolate: false, flows: {identify: false}, classes: {a: {bypass: false}}}"
+    (config := tmp_path / "config.yaml").write_text(text)
+    assert sojourn(site, "--config", config, "--print-config").exit_code == 0
+    assert caplog.messages == []
+
+
+def test_a_config_can_ask_for_a_dry_run(site, tmp_path, monkeypatch):
+    async def serve(options, config):
+        raise InputError(f"dry_run is {options.dry_run}")
+
+    monkeypatch.setattr("sojourn.haproxy.daemon.serve", serve)
+    (config := tmp_path / "config.yaml").write_text("dry_run: true")
+    assert "dry_run is True" in sojourn(site, "--config", config).stderr
 
 
 def test_a_setting_with_no_effect_is_named(site, tmp_path, caplog):
@@ -148,6 +171,50 @@ def test_a_map_from_one_log_serves_the_next(tmp_path):
     assert virtual.serve(later, 8, rules).mean() < 0.6 * virtual.serve(later, 8).mean()
     assert virtual.offset(rules, Request.of("GET /users/1/name", nan)) == 0
     assert f'map_reg_int("{path}",0)' in note
+
+
+def map_of(path, keys, sizes=None, **options):
+    """`keys` and `sizes` each hold what a log says of a quick request, and of a slow one."""
+    trace = two_routes(8)
+    slow = (trace.service > 0.1).astype(int)
+    sizes = sizes and np.array(sizes, float)[slow]
+    trace = Trace(trace.arrival, trace.service, [keys[each] for each in slow], sizes)
+    return write_map(trace, load_config(slots=8), str(path), **options), rules_in(path)
+
+
+@pytest.mark.parametrize(
+    ("keys", "sent"),
+    [
+        (("/a", "/b"), ("/a", "/b")),
+        (("get /a", "get https://example.com/b"), ("/a", "/b")),
+        (("GET /u/{id}/a", "GET /u/<int:id>/b"), ("/u/12/a", "/u/34/b")),
+        (("GET /u/:id/a/x", "GET /u/*/b/x"), ("/u/12/a/x", "/u/34/b/x")),
+        (("/é a", "/é b"), ("/%C3%A9%20a", "/%C3%A9%20b")),
+    ],
+)
+def test_a_map_matches_requests_as_they_are_sent_and_not_as_logged(tmp_path, keys, sent):
+    _, rules = map_of(tmp_path / "once.map", keys)
+    quick, slow = (virtual.offset(rules, Request.parse(f"GET,,{each}?")) for each in sent)
+    assert quick < slow
+
+
+@pytest.mark.parametrize(
+    ("keys", "sizes", "cause"),
+    [
+        (("send_mail", "Reports#show"), None, "no URL path"),
+        (("GET a", "GET b"), None, "no URL path"),
+        (("POST /chat",) * 2, (20, 5000), "not known to be Content-Lengths"),
+    ],
+)
+def test_what_haproxy_cannot_see_gives_no_rule_and_no_claim(tmp_path, keys, sizes, cause):
+    note, rules = map_of(tmp_path / "once.map", keys, sizes)
+    assert rules == [] and cause in note and "the mean is" not in note
+
+
+def test_a_map_goes_by_content_lengths(tmp_path):
+    _, rules = map_of(tmp_path / "once.map", ("POST /a",) * 2, (0, 5000), lengths=True)
+    quick, slow = (virtual.offset(rules, Request.parse(f"POST,{n},/a?")) for n in ("", 5000))
+    assert quick < slow
 
 
 @pytest.mark.parametrize("count", [1, 500])

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 from benchmarks import haproxy_peers
+from sojourn.config import load_config
 from sojourn.config.proxy import host_and_port
 from sojourn.estimators.segments import Segments
 from sojourn.haproxy import mapfile, steering
@@ -20,6 +21,7 @@ from sojourn.haproxy.api import ApiError, RuntimeApi
 from sojourn.haproxy.patterns import Shape
 from sojourn.haproxy.request import Request
 from sojourn.haproxy.rules import MAX_OFFSET, MAX_RULES, MapPlan, Rule, offsets_of
+from sojourn.haproxy.settings import without_effect
 from tests.waiting import eventually
 
 pytestmark = pytest.mark.service("haproxy")
@@ -74,7 +76,7 @@ async def test_a_dry_run_shows_the_gain_and_changes_nothing(rig):
     stats = daemon.stats()
     adopted = next(each for each in stats.decisions if each.action == "adopted")
     assert stats.dry_run and adopted.planned.mean < adopted.fcfs.mean
-    assert "curr_ver=0 next_ver=0 entry_cnt=0" in await rig.api.ask("show map")
+    assert daemon.updates == 0 and not daemon.problems  # this socket would refuse any change
     assert rig.site.map_file.stat().st_mtime_ns == before.st_mtime_ns
 
 
@@ -86,7 +88,7 @@ async def test_clients_over_tls_are_ordered_and_learned_from(rig, tmp_path, vers
     subprocess.run([*openssl.split(), *files], check=True, capture_output=True)
     front, back = rig.site.lines.split("# In the backend")
     rig.start(f"""
-        frontend app
+        frontend web
             bind 127.0.0.1:@PORT ssl crt {tmp_path}/a.pem alpn h2,http/1.1
             option httplog
             {front}
@@ -145,7 +147,8 @@ async def test_the_lines_work_with_any_logging_and_leave_it_alone(rig, own, line
 
     assert sum(bool(re.search(f"{line}\n$", each)) for each in lines) == 4
     assert not any("sojourn" in each for each in lines)
-    assert rig.haproxy.output.read_text() == ""
+    said = rig.haproxy.output.read_text().splitlines()
+    assert [each for each in said if not re.search(r"^\[NOTICE|started as (the )?root", each)] == []
     assert (daemon.tuner.snapshot(0.0).finished["service"] >= 0.018).tolist() == [True] * 4
     assert (daemon.tuner.losses.lost, daemon.problems) == (0, {})
 
@@ -165,6 +168,57 @@ async def test_each_way_to_end_is_told_apart(rig):
         client.transport.abort()
         await eventually(lambda outcome=outcome: outcomes(daemon)[outcome])
     assert outcomes(daemon) == {"ok": 1, "failed": 1, "abandoned": 1, "cancelled": 1}
+
+
+@pytest.mark.parametrize("own", ["option httplog", ""])
+async def test_a_tarpit_is_no_wait(rig, own):
+    tarpit = "timeout tarpit 60ms\n http-request tarpit if { path /bot }"
+    rig.listen(own, f"{rig.site.lines}\n{tarpit}")
+    daemon = await rig.steer()
+    assert [await rig.get(path) for path in ("/bot", "/")] == [500, 200]
+    await eventually(lambda: outcomes(daemon)["ok"])
+    assert outcomes(daemon) == {"ok": 1}
+
+
+async def test_the_advice_in_place_of_max_queue_bounds_the_queue(rig):
+    (advice,) = without_effect(load_config(slots=1, max_queue=2))
+    rig.listen(lines=advice.split("'")[1])
+    clients = [asyncio.create_task(rig.get("/hold")) for _ in range(8)]
+    await eventually(lambda: sum(client.done() for client in clients) == 5)
+    assert (await rig.api.backend("app")).waiting == 2
+    rig.app.release.set()
+    assert Counter(await asyncio.gather(*clients)) == {200: 3, 503: 5}
+
+
+THREADS = """\
+* Thread 1 : id=0x7f12ada7d140 act=1 glob=0 wq=1 rq=0 tl=0 tlsz=0 rqsz=0
+      1/1    stuck=0 prof=0 harmless=0 isolated=0
+  Thread 2 : id=0x7f12ac1ff6c0 act=0 glob=0 wq=0 rq=0 tl=0 tlsz=0 rqsz=0
+      {}    stuck=0 prof=0 harmless=1 isolated=0"""
+
+
+@pytest.mark.parametrize(
+    ("info", "second", "split"),
+    [
+        ("Version: 3.0.11", "2/1", False),
+        ("Version: 3.2.26", "1/2", False),
+        ("Version: 3.2.26", "2/1", True),
+        ("Version: 3.4.7\nNbThreadGroups: 1", "1/2", False),
+        ("Version: 3.4.7\nNbThreadGroups: 2", "2/1", True),
+    ],
+)
+async def test_a_queue_for_each_thread_group_gets_a_notice(rig, monkeypatch, info, second, split):
+    answers = {"show info": f"{info}\nPid: 1", "show threads": THREADS.format(second)}
+    ask = RuntimeApi.ask
+
+    async def as_that_version(api, command):
+        return answers.get(command) or await ask(api, command)
+
+    monkeypatch.setattr(RuntimeApi, "ask", as_that_version)
+    rig.listen()
+    daemon = await rig.steer()
+    assert ["has 2 thread groups" in each for each in daemon.stats().notices] == [True] * split
+    assert not daemon.problems
 
 
 async def test_the_queues_timeout_is_learned(rig):
@@ -276,6 +330,22 @@ async def test_a_reload_finds_the_map_and_lets_the_old_process_end(rig, own):
     rig.app.release.set()
     assert await held == 200
     await eventually(lambda: old.poll() == 0)
+
+
+async def test_the_last_lines_of_an_old_process_raise_no_alarm(rig, caplog):
+    rig.listen(server="maxconn 4")
+    daemon = await rig.steer()
+    held = asyncio.gather(*(rig.get("/hold") for _ in range(4)))
+    await eventually(lambda: len(rig.app.paths) == 4)
+    rig.listen(server="maxconn 3", reload=True)
+    await eventually(lambda: daemon.stats().slots == 3)
+    rig.app.release.set()
+    await held
+    await eventually(lambda: outcomes(daemon)["ok"] == 4)
+    for _ in range(6):
+        polled = daemon.tuner.backend
+        await eventually(lambda polled=polled: daemon.tuner.backend is not polled)
+    assert "WARNING" not in caplog.text and daemon.tuner.losses.lost == 0
 
 
 async def test_odd_requests_and_stray_datagrams_do_no_harm(rig):
