@@ -86,7 +86,7 @@ class Soak:
             weights=(5.0, 1.0),
             rank=max,
         )
-        engine.adopt(plan, self.dispatcher._host.clock())
+        engine.adopt(plan, self.dispatcher.now())
         self.plans += 1
         self.dispatcher.slots = slots = rng.randint(4, 16)
         self.ceiling = max(self.ceiling, slots)

@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from wsgiref.types import WSGIEnvironment
 
 from sojourn.dispatch.blocking_slot import BlockingSlot
-from sojourn.dispatch.host import running_loop
+from sojourn.dispatch.guard import running_loop
 
 __all__ = ["SocketSweeper", "Sweeper", "departure_check"]
 

@@ -17,7 +17,6 @@ children are workers. Any other child stands by. One that stands by is a worker 
 """
 
 import _thread
-import atexit
 import contextlib
 import fcntl
 import hashlib
@@ -25,8 +24,6 @@ import json
 import logging
 import multiprocessing
 import os
-import sys
-import threading
 import time
 import uuid
 import weakref
@@ -39,6 +36,8 @@ from prometheus_client.metrics_core import Metric
 from sojourn.adapters.merging import Report, Samples, add, merge, report_of
 from sojourn.adapters.metrics import Source, families
 from sojourn.errors import ConfigError
+from sojourn.system import forks
+from sojourn.system.drafts import discard_drafts, replacing
 
 __all__ = ["Workers"]
 
@@ -51,7 +50,7 @@ _SHARE_OF_TIME = 0.01  # with very many classes, a worker writes less often than
 _Role = Literal["outside", "standby", "worker"]
 
 
-class Workers:
+class Workers(forks.Watcher):
     """One dispatcher's part in the directory."""
 
     def __init__(self, source: Source, folder: Path) -> None:
@@ -65,6 +64,7 @@ class Workers:
         self._at_fork: Samples = {}
         """The jobs of the process that forked, which a child may have a copy of."""
         self._become("outside")
+        forks.watch(self)
 
     @staticmethod
     def of(source: Source, directory: str | os.PathLike[str], name: str | None) -> "Workers":
@@ -75,7 +75,7 @@ class Workers:
         folder = Path(directory, _FOLDER).absolute()
         if name is not None:
             folder /= f"named-{hashlib.sha256(name.encode()).hexdigest()[:16]}"
-        with _publishing:
+        with forks.no_fork:
             if (workers := _everyone.get((id(source), folder))) is None:
                 try:
                     workers = _everyone[id(source), folder] = Workers(source, folder)
@@ -90,10 +90,7 @@ class Workers:
 
     def join(self) -> None:
         """Count this process as a worker, and keep publishing. It does not block."""
-        # uWSGI forks without telling Python, or taking the GIL. If a thread of its master held
-        # that, the worker would hang for good.
-        uwsgi = sys.modules.get("uwsgi")
-        if uwsgi is not None and hasattr(uwsgi, "worker_id") and uwsgi.worker_id() == 0:
+        if uwsgi := forks.uwsgi_master():
             self._join_after_fork(uwsgi)
             return
         if self._pid != os.getpid():
@@ -130,7 +127,10 @@ class Workers:
             if self._is_master:
                 self._become("standby")
 
-    def after_fork_in_child(self) -> None:
+    def before_exit(self) -> None:
+        self.publish()
+
+    def after_fork(self) -> None:
         of_a_master, self._is_master = self._is_master, False
         self._become("outside" if self._role == "outside" else "standby")
         if self._role == "standby":
@@ -171,7 +171,8 @@ class Workers:
             time.sleep(max(_INTERVAL, (time.thread_time() - began) / _SHARE_OF_TIME))
 
     def _publish(self) -> list[Metric]:
-        with _publishing:
+        # Older counts must not replace newer ones, nor a fork copy a dispatcher in mid-read.
+        with forks.no_fork:
             own = families(self._source.stats())
             report = report_of(own)
             if self._role == "standby" and _jobs(report) not in ({}, self._at_fork):
@@ -207,7 +208,8 @@ class Workers:
             past = {name: add(each.get(name, {}) for each in (past, *new)) for name in counts}
             _write(archive, past, [lock.stem for lock in dead])
             for lock in dead:
-                for suffix in (".json", ".new", ".lock"):
+                discard_drafts(lock.with_suffix(".json"))
+                for suffix in (".json", ".new", ".lock"):  # ".new" is a draft of version 0.1
                     lock.with_suffix(suffix).unlink(missing_ok=True)
         return live, past
 
@@ -243,9 +245,8 @@ def _write(path: Path, report: Report, counted: list[str]) -> None:
         family: [(name, dict(labels), value) for (name, labels), value in samples.items()]
         for family, samples in report.items()
     }
-    new = path.with_suffix(".new")
-    new.write_text(json.dumps({"counted": counted, "families": rows}), "ascii")
-    new.replace(path)
+    with replacing(path, durable=False) as file:
+        file.write(json.dumps({"counted": counted, "families": rows}))
 
 
 def _read(path: Path) -> tuple[Report, list[str]]:
@@ -265,28 +266,3 @@ def _read(path: Path) -> tuple[Report, list[str]]:
 
 
 _everyone: weakref.WeakValueDictionary[tuple[int, Path], Workers] = weakref.WeakValueDictionary()
-_publishing = threading.RLock()
-"""So that older counts never replace newer ones, and no fork copies a dispatcher in mid-read."""
-
-
-def _before_fork() -> None:
-    _publishing.acquire()
-    for workers in list(_everyone.values()):
-        workers.before_fork()
-
-
-def _after_fork_in_child() -> None:
-    _publishing.release()
-    for workers in list(_everyone.values()):
-        workers.after_fork_in_child()
-
-
-def _at_exit() -> None:
-    for workers in list(_everyone.values()):
-        workers.publish()
-
-
-os.register_at_fork(
-    before=_before_fork, after_in_parent=_publishing.release, after_in_child=_after_fork_in_child
-)
-atexit.register(_at_exit)

@@ -1,14 +1,15 @@
 """What the dispatchers for asyncio and for threads have in common, and their slots."""
 
 import os
+import threading
 import warnings
-import weakref
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from concurrent.futures import Future
+from functools import partial
 from typing import Self, Unpack
 
 from sojourn.config import Config, load_config
 from sojourn.dispatch.arguments import GivenFeatures
+from sojourn.dispatch.guard import Guard
 from sojourn.dispatch.settings import Limit, Options, Settings
 from sojourn.engine import Engine, Stats
 from sojourn.errors import Overloaded
@@ -21,6 +22,7 @@ from sojourn.runtime.job import (
     checked_features,
     outcome_of,
 )
+from sojourn.system import forks
 
 __all__ = ["BaseDispatcher", "BaseSlot", "Raised"]
 
@@ -31,8 +33,9 @@ Raised = BaseException | type[BaseException] | None
 class BaseSlot(Job):
     """A job that a user holds. Its dispatcher sets the attributes."""
 
-    __slots__ = ("failed", "timeout")
+    __slots__ = ("failed", "guard", "timeout")
 
+    guard: Guard
     failed: bool
     timeout: float | None
 
@@ -44,6 +47,24 @@ class BaseSlot(Job):
         """Say that the service refused the work as too much. It fails, and `slots: auto` falls."""
         self.failed = self.too_much = True
 
+    def release(self, error: Raised = None) -> None:
+        """End the job, and give back its slot or its place in the queue.
+
+        `error` is what stopped the work. An Exception counts as "failed", and any other, such as
+        CancelledError, as "cancelled": its client left. Any thread or finalizer may call it, more
+        than once.
+        """
+        if self.state in ("running", "waiting"):
+            self.guard.post(partial(self._end, self._outcome(error)))
+
+    def client_left(self) -> None:
+        """Say that no one wants the result, so that clients' patience is learned.
+
+        A job that has not begun is dropped, and `acquire` raises Overloaded("abandoned"). One
+        that has begun keeps its slot until `release`. Any thread may call it.
+        """
+        self.guard.post(self._note_departure)
+
     def __repr__(self) -> str:
         state = self.outcome if self.state == "ended" else self.state
         key = self.key and self.key.partition("?")[0]  # a query may hold a secret
@@ -54,21 +75,35 @@ class BaseSlot(Job):
             return "failed" if self.failed else "ok"
         return outcome_of(error if isinstance(error, type) else type(error))
 
-    def _refusal(self, engine: Engine) -> Overloaded:
+    def _end(self, outcome: Outcome, now: float) -> None:
+        waited = self.state == "waiting"
+        self.guard.engine.finish(self, now, outcome)
+        if waited:
+            self.wake()
+
+    def _note_departure(self, now: float) -> None:
+        if self.state == "new":
+            self.state, self.outcome = "ended", "abandoned"
+        elif self.state == "waiting" and not self.pauses:
+            self._end("cancelled", now)
+        elif self.state in ("running", "waiting"):
+            self.guard.engine.client_left(self, now)
+
+    def _expire(self, now: float) -> None:
+        self.guard.engine.scheduler.refuse(self, now, "timeout")
+
+    def _refusal(self) -> Overloaded:
         """For a job that ended before its work began."""
         reason = "abandoned" if self.outcome in SERVED else self.outcome
-        return Overloaded(reason, engine.scheduler.retry_after())
+        return Overloaded(reason, self.guard.engine.scheduler.retry_after())
 
-    def _drop_unrequested(self) -> None:
-        self.state, self.outcome = "ended", "abandoned"
-
-    def _not_new(self, engine: Engine) -> Exception:
+    def _not_new(self) -> Exception:
         if not hasattr(self, "arrival"):  # its client left before it was requested
-            return self._refusal(engine)
+            return self._refusal()
         return RuntimeError("a slot is entered once; call dispatcher.slot() again")
 
 
-class BaseDispatcher(ABC):
+class BaseDispatcher(forks.Watcher):
     def __init__(
         self, slots: Limit = "auto", policy: str = "auto", **options: Unpack[Options]
     ) -> None:
@@ -90,32 +125,46 @@ class BaseDispatcher(ABC):
     def _start(self, config: Config) -> None:
         self._inside: list[object] = []
         """The tasks or threads that are in a `with` block on the dispatcher itself."""
-        _dispatchers.add(self)
+        self._guard = Guard(config)
+        self._prepare()
+        forks.watch(self)
 
-    @abstractmethod
-    def _forked(self) -> None:
-        """Called in a fork. The jobs are the parent's, so their slots would never come back."""
+    def _prepare(self) -> None:
+        """Make what a fork cannot use, as another thread may have held it."""
+        self._renewing = threading.Lock()
+        self._drained: Future[None] = Future()
 
-    @staticmethod
-    def _after_fork() -> None:
-        for self in _dispatchers:
-            self._forked()
-
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=_after_fork)
+    def after_fork(self) -> None:
+        """The jobs are the parent's, so their slots would never come back."""
+        self._guard.inherited = True
+        self._prepare()
 
     @property
-    @abstractmethod
+    def guard(self) -> Guard:
+        """For sojourn's own parts: this process's engine, behind its lock."""
+        # Not in `after_fork`: most forks never use it, and an engine may open connections.
+        if self._guard.inherited:
+            with self._renewing:
+                if self._guard.inherited:
+                    old, guard = self._guard.engine, Guard(self._guard.engine.config)
+                    with guard as now:
+                        guard.engine.resize(old.scheduler.slots, now)
+                        guard.engine.set_dry_run(old.dry_run, now)
+                        if old.scheduler.closed:
+                            guard.engine.close()
+                    self._guard = guard
+        return self._guard
+
+    @property
     def engine(self) -> Engine:
         """For sojourn's own parts. What it offers may change between releases."""
+        return self.guard.engine
 
-    @abstractmethod
+    _engine = engine
+
     def now(self) -> float:
         """The dispatcher's clock, in seconds: the one that a slot's times are on."""
-
-    @abstractmethod
-    def _locked(self, call: Callable[[float], None]) -> None:
-        """Call `call` with the time, while no other thread is in the engine."""
+        return self._guard.clock()
 
     @property
     def config(self) -> Config:
@@ -133,7 +182,7 @@ class BaseDispatcher(ABC):
     @slots.setter
     def slots(self, slots: int) -> None:
         limit, engine = load_config(slots=slots).slots, self.engine
-        self._locked(lambda now: engine.resize(limit, now))
+        self.guard.post(lambda now: engine.resize(limit, now))
 
     @property
     def dry_run(self) -> bool:
@@ -145,7 +194,7 @@ class BaseDispatcher(ABC):
         if not isinstance(on, bool):
             raise TypeError(f"dry_run should be True or False, not {on!r}")
         engine = self.engine
-        self._locked(lambda now: engine.set_dry_run(on, now))
+        self.guard.post(lambda now: engine.set_dry_run(on, now))
 
     def stats(self) -> Stats:
         """The queue, the estimates, the plan and the controller's recent decisions."""
@@ -153,7 +202,8 @@ class BaseDispatcher(ABC):
 
     def save(self) -> None:
         """Write the `state` file now, if there is one. It blocks, and any thread may call it."""
-        self.engine.save()
+        if not self._guard.inherited:  # a fork that ran no job has learned nothing
+            self.engine.save()
 
     def __repr__(self) -> str:
         scheduler = self.engine.scheduler
@@ -163,12 +213,18 @@ class BaseDispatcher(ABC):
             f"{scheduler.waiting} waiting{', closed' if scheduler.closed else ''}>"
         )
 
-    @staticmethod
-    def _take_over(old: Engine, new: Engine, now: float) -> None:
-        """What a fork's fresh engine keeps of its parent's."""
-        new.resize(old.scheduler.slots, now)
-        if old.scheduler.closed:
-            new.close()
+    def _close(self) -> "Future[None]":
+        """Refuse new jobs. The result comes when the rest have ended."""
+        with (guard := self.guard):
+            guard.engine.close()
+            guard.engine.on_idle = self._note_drained
+            if guard.engine.scheduler.idle:
+                self._note_drained()
+        return self._drained
+
+    def _note_drained(self) -> None:
+        if not self._drained.done():
+            self._drained.set_result(None)
 
     def _describe(
         self, slot: BaseSlot, cls: str | None, within: float | None, features: GivenFeatures | None
@@ -197,6 +253,3 @@ class BaseDispatcher(ABC):
         """Whether that was the last block, which closes the dispatcher."""
         del self._inside[-1:]
         return not self._inside
-
-
-_dispatchers: weakref.WeakSet[BaseDispatcher] = weakref.WeakSet()

@@ -6,8 +6,7 @@ from math import inf
 from types import TracebackType
 from typing import Self
 
-from sojourn.dispatch.base import BaseSlot, Raised
-from sojourn.dispatch.guard import Guard
+from sojourn.dispatch.base import BaseSlot
 
 __all__ = ["BlockingSlot"]
 
@@ -15,7 +14,6 @@ __all__ = ["BlockingSlot"]
 class BlockingSlot(BaseSlot):
     """A `Slot` without `await`, from `BlockingDispatcher.slot`. Any thread may release it."""
 
-    guard: Guard
     _woken: threading.Event | None = None
 
     def acquire(self) -> None:
@@ -32,7 +30,7 @@ class BlockingSlot(BaseSlot):
         After False, `wait` must follow. Raises as `acquire` does.
         """
         if self.state != "new":
-            raise self._not_new(self.guard.engine)
+            raise self._not_new()
         try:
             with self.guard as now:
                 if self.guard.engine.admit(self, now, self.timeout):
@@ -47,12 +45,12 @@ class BlockingSlot(BaseSlot):
         """The second half of `acquire`. Raises Overloaded if the job is refused."""
         if self.state == "new":
             raise RuntimeError("wait() comes after request()")
-        guard, woken = self.guard, self._woken
+        woken = self._woken
         allowed = self.timeout_at - time.monotonic()
         try:
             if woken is not None and not woken.wait(min(allowed, threading.TIMEOUT_MAX)):
-                with guard as now:
-                    guard.engine.scheduler.refuse(self, now, "timeout")
+                with self.guard as now:
+                    self._expire(now)
                 woken.wait()  # by that, or by a slot that came just in time
         except BaseException as error:
             # Such as Ctrl-C. This also returns a slot that was granted just before it.
@@ -61,31 +59,7 @@ class BlockingSlot(BaseSlot):
         if self.left != inf:  # between the grant and now
             self.release(GeneratorExit)
         if self.state == "ended":
-            raise self._refusal(guard.engine)
-
-    def release(self, error: Raised = None) -> None:
-        """As `Slot.release`. It is safe in a finalizer too."""
-        if self.state in ("running", "waiting"):
-            outcome = self._outcome(error)
-
-            def finish(now: float) -> None:
-                self.guard.engine.finish(self, now, outcome)
-                self.wake()
-
-            self.guard.post(finish)
-
-    def client_left(self) -> None:
-        """As `Slot.client_left`."""
-
-        def note(now: float) -> None:
-            if self.state == "new":
-                self._drop_unrequested()
-            elif self.state == "waiting" and not self.pauses:
-                self.release(GeneratorExit)
-            elif self.state in ("running", "waiting"):
-                self.guard.engine.client_left(self, now)
-
-        self.guard.post(note)
+            raise self._refusal()
 
     def checkpoint(self, progress: float | None = None, *, remaining: float | None = None) -> None:
         """As `Slot.checkpoint`: let a job that the policy prefers have the slot for a while."""

@@ -5,21 +5,19 @@ import contextlib
 import contextvars
 import functools
 import inspect
-import threading
 from collections.abc import Awaitable, Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, Self, TypeVar, overload
 
-from sojourn.config import Config
 from sojourn.dispatch.arguments import GivenFeatures, take_options
 from sojourn.dispatch.base import BaseDispatcher
-from sojourn.dispatch.host import Host
+from sojourn.dispatch.guard import running_loop
 from sojourn.dispatch.slot import Slot
-from sojourn.engine import Engine
 
 __all__ = ["Dispatcher"]
 
 T = TypeVar("T")
+_new, _init = Slot.__new__, Slot.__init__
 
 
 class Dispatcher(BaseDispatcher):
@@ -33,45 +31,17 @@ class Dispatcher(BaseDispatcher):
     nothing: it calls `aclose` at its end.
     """
 
-    def _start(self, config: Config) -> None:
-        self._host = Host(config)
-        self._renewing = threading.Lock()
+    def _prepare(self) -> None:
+        super()._prepare()
         self._threads: ThreadPoolExecutor | None = None
-        self._drained: Future[None] = Future()
-        super()._start(config)
 
-    def _forked(self) -> None:
-        if self._host.loop is not None:  # one that has had no job will do as it is
-            self._host.inherited = True
-            self._renewing = threading.Lock()
-            self._threads, self._drained = None, Future()
-
-    def _own_host(self) -> Host:
-        # Not in the fork handler: most forks never use it, and an engine may open connections.
-        if self._host.inherited:
-            with self._renewing:
-                if self._host.inherited:
-                    old = self._host.engine
-                    host = Host(old.config)
-                    host.call(functools.partial(self._take_over, old, host.engine))
-                    self._host = host
-        return self._host
-
-    @property
-    def engine(self) -> Engine:
-        return self._own_host().engine
-
-    _engine = engine
-
-    def now(self) -> float:
-        return self._host.clock()
-
-    def _locked(self, call: Callable[[float], None]) -> None:
-        self._own_host().call(call)
+    def after_fork(self) -> None:
+        if self._guard.loop is not None:  # one that has had no job will do as it is
+            super().after_fork()
 
     def bind(self) -> None:
         """For code that drives `engine` itself, from the running loop alone. Slots need no call."""
-        self._own_host().bind(asyncio.get_running_loop())
+        self.guard.bind(running_loop())
 
     def slot(
         self,
@@ -94,11 +64,19 @@ class Dispatcher(BaseDispatcher):
 
         Raises TypeError or ValueError, naming the argument that is wrong.
         """
-        slot = Slot(key, size, 0, flow)
-        slot.host = self._own_host() if self._host.inherited else self._host
+        slot = _new(Slot)  # calling the class would enter the interpreter a second time
+        _init(slot, key, size, 0, flow)
+        slot.guard = self.guard if self._guard.inherited else self._guard
         slot.timeout, slot.failed = timeout, False
-        bare = size is None and timeout is None and cls is None and within is None
-        if not bare or flow is not None or features is not None or type(key) is not str:
+        if not (
+            size is None
+            and timeout is None
+            and cls is None
+            and within is None
+            and features is None
+            and flow is None
+            and type(key) is str
+        ):
             self._describe(slot, cls, within, features)
         return slot
 
@@ -142,20 +120,14 @@ class Dispatcher(BaseDispatcher):
     async def aclose(self) -> None:
         """Refuse new jobs, and wait for those that are running or queued."""
         engine = self.engine
-        with self._host.lock:
-            engine.close()
-            engine.on_idle = self._note_drained
-            busy = not engine.scheduler.idle
-        if busy:
-            await asyncio.shield(asyncio.wrap_future(self._drained))
+        if not engine.scheduler.idle:
+            self.bind()  # a closed loop's jobs would never end
+        if not (drained := self._close()).done():
+            await asyncio.shield(asyncio.wrap_future(drained))
         if self._threads is not None:
             self._threads.shutdown(wait=False)
         if engine.blocks_on_shutdown:
             await asyncio.to_thread(engine.shutdown)
-
-    def _note_drained(self) -> None:
-        if not self._drained.done():
-            self._drained.set_result(None)
 
     async def __aenter__(self) -> Self:
         self._enter(asyncio.current_task(), "async with")

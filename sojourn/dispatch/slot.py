@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Self
 
 from sojourn.dispatch.base import BaseSlot, Raised
-from sojourn.dispatch.host import Host, running_loop
+from sojourn.dispatch.guard import running_loop
 
 __all__ = ["Slot"]
 
@@ -19,9 +19,10 @@ class Slot(BaseSlot):
     yourself where the work does not fit in a block, as when it ends in a callback.
     """
 
-    __slots__ = ("_thread", "_waiter", "host")
+    __slots__ = ("_thread", "_waiter", "loop")
 
-    host: Host
+    loop: asyncio.AbstractEventLoop | None
+    """The job ends if this closes. None once it is held outside a block, and so may outlive it."""
     _waiter: "asyncio.Future[None]"
     _thread: int
     """Where the waiter's loop runs."""
@@ -31,27 +32,29 @@ class Slot(BaseSlot):
 
         Raises Overloaded if the job is refused, and RuntimeError if the slot was used before.
         """
-        await self.__aenter__()
+        if not self.request():
+            await self.wait()
 
-    def request(self) -> bool:
+    def request(self, _in_block: bool = False) -> bool:
         """The first half of `acquire`: take a free slot and return True, or join the queue.
 
         After False, `wait` must follow. Raises as `acquire` does.
         """
-        host = self.host
         if self.state != "new":
-            raise self._not_new(host.engine)
-        host.lock.acquire()  # here and where a job ends, as `with` costs twice as much
+            raise self._not_new()
+        guard = self.guard
+        guard.lock.acquire()  # here and where a job ends, as `with guard` costs five times as much
         try:
-            loop = host.loop
+            loop = guard.loop
             # Asking for the running loop is a system call before Python 3.12.
-            if loop is None or host.thread != get_ident() or not loop.is_running():
-                host.bind(loop := running_loop())
-            if host.engine.admit(self, host.clock(), self.timeout):
+            if loop is None or guard.thread != get_ident() or not loop.is_running():
+                guard.bind(loop := running_loop())
+            if guard.engine.admit(self, guard.clock(), self.timeout):
+                self.loop = loop if _in_block else None
                 return True
-            self._waiter, self._thread = loop.create_future(), host.thread
+            self._waiter, self._thread, self.loop = loop.create_future(), guard.thread, loop
         finally:
-            host.lock.release()
+            guard.lock.release()
         return False
 
     async def wait(self) -> None:
@@ -60,38 +63,18 @@ class Slot(BaseSlot):
             raise RuntimeError("wait() comes after request()")
         if hasattr(self, "_waiter"):
             await self.__aenter__(True)
+            self.loop = None
 
     def release(self, error: Raised = None) -> None:
-        """End the job, and give back its slot or its place in the queue.
-
-        `error` is what stopped the work. An Exception counts as "failed", and any other, such as
-        CancelledError, as "cancelled": its client left. Any thread may call it, more than once.
-        """
-        host = self.host
-        outcome = self._outcome(error) if error is not None or self.failed else "ok"
-        host.lock.acquire()
-        try:
-            state = self.state
-            host.engine.finish(self, host.clock(), outcome)
-            if state == "waiting":
-                self.wake()
-        finally:
-            host.lock.release()
-
-    def client_left(self) -> None:
-        """Say that no one wants the result, so that clients' patience is learned.
-
-        A job that has not begun is dropped, and `acquire` raises Overloaded("abandoned"). One
-        that has begun keeps its slot until `release`. Any thread may call it.
-        """
-        host = self.host
-        with host.lock:
-            if self.state == "new":
-                self._drop_unrequested()
-            elif self.state == "waiting" and not self.pauses:
-                self.release(asyncio.CancelledError)
-            elif self.state in ("running", "waiting"):
-                host.engine.client_left(self, host.clock())
+        if error is None and not self.failed and self.state == "running":
+            guard = self.guard
+            guard.lock.acquire()
+            try:
+                guard.engine.finish(self, guard.clock(), "ok")
+            finally:
+                guard.lock.release()
+        else:
+            super().release(error)
 
     async def checkpoint(
         self, progress: float | None = None, *, remaining: float | None = None
@@ -107,27 +90,25 @@ class Slot(BaseSlot):
         if self.state in ("new", "ended"):
             raise RuntimeError("checkpoint() belongs inside the slot's `async with` block")
         await asyncio.sleep(0)
-        host = self.host
-        with host.lock:
+        with self.guard as now:
             if self.state == "running":
-                now = host.clock()
                 self.report(progress, remaining, now)
                 self._waiter = asyncio.get_running_loop().create_future()
                 self._thread = get_ident()
-                if host.engine.scheduler.checkpoint(self, now):
+                if self.guard.engine.scheduler.checkpoint(self, now):
                     return
         if self.state == "waiting":
             # Cancelled here, the job stays queued until its block ends or it checkpoints again.
             await asyncio.shield(self._waiter)
 
     async def __aenter__(self, _requested: bool = False) -> Self:
-        # `acquire` and `wait` call this, not the reverse, which would add a frame to every job.
-        if not _requested and self.request():
+        # `wait` calls this, not the reverse, which would add a frame to every job that waits.
+        if not _requested and self.request(True):
             return self
         timer = None
         if self.timeout_at != inf:
-            delay = self.timeout_at - self.host.clock()
-            timer = self._waiter.get_loop().call_later(delay, self.host.call, self._expire)
+            delay = self.timeout_at - self.guard.clock()
+            timer = self._waiter.get_loop().call_later(delay, self.guard.post, self._expire)
         try:
             await self._waiter
         except BaseException as error:
@@ -140,7 +121,7 @@ class Slot(BaseSlot):
         if self.left != inf:  # between the grant and now
             self.release(asyncio.CancelledError)
         if self.state == "ended":
-            raise self._refusal(self.host.engine)
+            raise self._refusal()
         return self
 
     async def __aexit__(
@@ -150,27 +131,25 @@ class Slot(BaseSlot):
         traceback: TracebackType | None,
     ) -> None:
         if kind is None and not self.failed:  # the usual ending, by the shortest way
-            host = self.host
-            host.lock.acquire()
+            guard = self.guard
+            guard.lock.acquire()
             try:
-                host.engine.finish(self, host.clock(), "ok")
+                guard.engine.finish(self, guard.clock(), "ok")
             finally:
-                host.lock.release()
+                guard.lock.release()
         else:
             self.release(kind)
 
     def wake(self) -> None:
-        waiter = self._waiter
-        if self._thread != get_ident():
-            try:
-                waiter.get_loop().call_soon_threadsafe(_resolve, waiter)
-            except RuntimeError:  # its loop is closed, so no one else will end it
-                self.host.engine.finish(self, self.host.clock(), "cancelled")
-        elif not waiter.done():
-            waiter.set_result(None)
-
-    def _expire(self, now: float) -> None:
-        self.host.engine.scheduler.refuse(self, now, "timeout")
+        try:
+            if self._thread == get_ident():
+                self._waiter.set_result(None)
+            else:
+                self._waiter.get_loop().call_soon_threadsafe(_resolve, self._waiter)
+        except asyncio.InvalidStateError:  # it was cancelled
+            pass
+        except RuntimeError:  # its loop is closed, so no one else will end it
+            self.guard.engine.finish(self, self.guard.clock(), "cancelled")
 
 
 def _resolve(waiter: "asyncio.Future[None]") -> None:

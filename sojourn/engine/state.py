@@ -10,13 +10,11 @@ first line lacks the fields that have defaults here.
 import hashlib
 import json
 import logging
-import os
-import tempfile
 import threading
 import time
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, TextIO
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
@@ -26,6 +24,7 @@ from sojourn.estimators.predictor import Knowledge
 from sojourn.estimators.weights import Weight
 from sojourn.runtime.plan import MOST_CAUTION, Plan
 from sojourn.runtime.queues import DISCIPLINES
+from sojourn.system.drafts import replacing
 from sojourn.text.encoding import decode
 
 log = logging.getLogger("sojourn")
@@ -113,17 +112,12 @@ class StateFile:
         return None
 
     def save(self, learned: Learned) -> None:
-        """Replace the file in one step, so that a crash leaves the old one or the new."""
         if not self._writable:
             return
         with self._writing:
             try:
-                handle, name = tempfile.mkstemp(dir=self.path.parent, prefix=self.path.name + ".")
-                try:
-                    _write(handle, learned)
-                    os.replace(name, self.path)
-                finally:
-                    Path(name).unlink(missing_ok=True)
+                with replacing(self.path, 0o600) as file:
+                    _write(file, learned)
             except OSError as error:
                 log.warning("could not write %s: %s", self.path, error.strerror)
 
@@ -172,7 +166,7 @@ def _version_1_weights(rows: list[Any]) -> dict[str, Weight]:
     }
 
 
-def _write(handle: int, learned: Learned) -> None:
+def _write(file: TextIO, learned: Learned) -> None:
     knowledge = learned.knowledge
     header = {
         "sojourn_state": VERSION,
@@ -183,12 +177,9 @@ def _write(handle: int, learned: Learned) -> None:
         **{field: getattr(learned.plan, field) for field in _PLAN},
         "id_places": {place: sorted(names) for place, names in knowledge.id_places.items()},
     }
-    with os.fdopen(handle, "w", encoding="ascii") as file:
-        print(json.dumps(header), file=file)
-        for index, (feature, w) in enumerate(knowledge.weights.items()):
-            row = [feature, w.mean, w.variance, w.origin, w.ratio, w.error, w.jobs]
-            print(json.dumps(row), file=file)
-            if index % 128 == 127:
-                time.sleep(0)  # lets the event loop have the GIL
-        file.flush()
-        os.fsync(handle)
+    print(json.dumps(header), file=file)
+    for index, (feature, w) in enumerate(knowledge.weights.items()):
+        row = [feature, w.mean, w.variance, w.origin, w.ratio, w.error, w.jobs]
+        print(json.dumps(row), file=file)
+        if index % 128 == 127:
+            time.sleep(0)  # lets the event loop have the GIL

@@ -2,12 +2,11 @@
 
 import os
 import re
-import shutil
-from contextlib import suppress
 from pathlib import Path
 
 from sojourn.errors import InputError
 from sojourn.haproxy.rules import Rules
+from sojourn.system.drafts import replacing
 
 VERSION = 1
 _HEADER = f"""\
@@ -45,29 +44,14 @@ def write(path: Path, rules: Rules) -> None:
     text = _HEADER + "".join(f"{rule}\n" for rule in rules)
     try:
         try:
-            _replace(Path(os.path.realpath(path)), text)
+            with replacing(path) as file:  # so that a reload never reads half a map
+                file.write(text)
         except OSError:  # the folder may be closed to us, or the file mounted by itself
             if not path.exists():
                 raise
             _overwrite(path, text)
     except OSError as error:
         raise InputError(f"cannot write the map {path}: {error.strerror}") from None
-
-
-def _replace(path: Path, text: str) -> None:
-    """In one step, so that a reload never reads half a map."""
-    draft = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with draft.open("x", encoding="ascii") as file:
-            file.write(text)
-        if path.exists():
-            shutil.copymode(path, draft)
-            with suppress(PermissionError):
-                os.chown(draft, path.stat().st_uid, path.stat().st_gid)
-        draft.replace(path)
-    finally:
-        with suppress(OSError):
-            draft.unlink()
 
 
 def _overwrite(path: Path, text: str) -> None:

@@ -1,8 +1,6 @@
 """The engine of a process that shares its slots."""
 
-import atexit
 import os
-import sys
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -20,11 +18,12 @@ from sojourn.redis.scheduler import SharedScheduler
 from sojourn.redis.stats import SharedStats
 from sojourn.redis.tuner import Tuner
 from sojourn.runtime.job import Job
+from sojourn.system import forks
 
 __all__ = ["SharedEngine"]
 
 
-class SharedEngine(Engine):
+class SharedEngine(Engine, forks.Watcher):
     """Joins the pool at once, so that it has a share even if Redis goes before its first job.
 
     Its clock must be `time.monotonic`, which the threads read too. It raises ConfigError for a URL
@@ -46,7 +45,8 @@ class SharedEngine(Engine):
         self.kind = kind_of(config)
         self.blocks_on_shutdown = True
         self._prepare()
-        if not _in_uwsgi_master():
+        forks.watch(self)
+        if not forks.uwsgi_master():
             self._join()
 
     def __repr__(self) -> str:
@@ -58,7 +58,7 @@ class SharedEngine(Engine):
 
     def admit(self, job: Job, now: float, timeout: float | None = None) -> bool:
         if self._pid != os.getpid():  # some servers fork without telling Python
-            self.start_afresh()
+            self._start_afresh()
         if not self._joined and not self.scheduler.closed:
             self._join()
         return super().admit(job, now, timeout)
@@ -82,7 +82,7 @@ class SharedEngine(Engine):
         self._member.changed()
 
     def shutdown(self) -> None:
-        self.leave()
+        self._leave()
         super().shutdown()
 
     def stats(self, now: float) -> SharedStats:
@@ -122,53 +122,29 @@ class SharedEngine(Engine):
 
     def _join(self) -> None:
         self._joined = True
-        _joined.add(self)
         self._member.start()
         self._tuner.start()
 
-    # For the process's exit and forks.
-
-    def leave(self) -> None:
-        _joined.discard(self)
+    def _leave(self) -> None:
         if self._pid == os.getpid():
             self._tuner.stop()
             self._member.stop()
 
-    def leave_if_unused(self) -> None:
+    before_exit = _leave
+
+    def before_fork(self) -> None:
         """A process that forks before it has had a job is a server's master, and needs no share."""
-        if not self.scheduler.admitted:
-            self.leave()
+        if self._joined and not self.scheduler.admitted:
+            self._leave()
             self._prepare()
 
-    def start_afresh(self) -> None:
+    def after_fork(self) -> None:
+        if self._joined:
+            self._start_afresh()
+
+    def _start_afresh(self) -> None:
         """A forked child has no threads. It joins under a name of its own, at its first job."""
-        _joined.discard(self)
         self.scheduler.disown()
         self.scheduler.room.set_late_factor(self.controller.target.late_factor)
         self.served = 0
         self._prepare()
-
-
-_joined: set[SharedEngine] = set()
-
-
-def _in_uwsgi_master() -> bool:
-    """It forks without the GIL, so a thread that ran in it could leave a worker hung for good."""
-    worker_id = getattr(sys.modules.get("uwsgi"), "worker_id", None)
-    return worker_id is not None and worker_id() == 0
-
-
-def _for_each(step: Callable[[SharedEngine], None]) -> Callable[[], None]:
-    def run() -> None:
-        for engine in list(_joined):
-            step(engine)
-
-    return run
-
-
-atexit.register(_for_each(SharedEngine.leave))
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_for_each(SharedEngine.leave_if_unused),
-        after_in_child=_for_each(SharedEngine.start_afresh),
-    )
