@@ -1,5 +1,6 @@
-"""A request's key in a form that is safe to show."""
+"""A request's key and its flow, in forms that are safe to show."""
 
+import hashlib
 import re
 
 _LONGEST = 120
@@ -15,6 +16,21 @@ _BEFORE_A_SECRET = re.compile(
     r"(?i)(?:.*[-_])?(?:token|secret|key|password|reset|invite|invitation|verify|confirm|activate"
     r"|magic|unsubscribe|session|share|(?:web)?hook)s?"
 )
+_CREDENTIAL = re.compile(
+    r"(?i:bearer|basic|token|digest|api-?key)[ +=]|eyJ|(?i:[\da-f]{8}-[\da-f]{4}-[\da-f]{4}-)"
+)
+_DIGEST = re.compile(r"[a-z\d]{1,10}:[\da-f]{8,16}")
+_LONG_RUN = re.compile(r"[A-Za-z\d+/]{12,}")
+
+
+def shown_flow(flow: str, secret: bool = False) -> str:
+    """`flow`, or a short digest of it if it is `secret` or looks like a credential."""
+    runs = (word for run in _LONG_RUN.findall(flow[: 4 * _LONGEST]) for word in _BREAK.split(run))
+    random = any(not _WORD.fullmatch(word) or _UNSPEAKABLE.search(word) for word in runs)
+    secret = bool(secret or random or _CREDENTIAL.match(flow) or _KEY_PREFIX.match(flow))
+    if (secret or len(flow) > _LONGEST) and not _DIGEST.fullmatch(flow):
+        return f"sha256:{hashlib.sha256(flow.encode(errors='replace')).hexdigest()[:8]}"
+    return flow
 
 
 def shown_route(key: str) -> str:

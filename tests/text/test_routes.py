@@ -3,7 +3,7 @@ import string
 
 import pytest
 
-from sojourn.text.routes import shown_route
+from sojourn.text.routes import shown_flow, shown_route
 
 
 @pytest.mark.parametrize(
@@ -49,3 +49,20 @@ def test_random_tokens_are_masked(alphabet):
 
 def test_a_name_is_bounded():
     assert len(shown_route("GET " + "/word" * 1000)) == 120
+
+
+@pytest.mark.parametrize(
+    "flow", ["acme", "tenant-1042", "77", "192.0.2.7", "2001:db8::1", "NorthwindTraders"]
+)
+def test_a_tenant_can_be_recognised(flow):
+    assert shown_flow(flow) == flow
+    assert flow not in shown_flow(flow, secret=True).replace("sha256:", "", 1).split(":")
+
+
+@pytest.mark.parametrize(
+    "flow",
+    ["Bearer abc", "sk-abc", "eyJhbGc.x.y", "Zq81Lm0Xv7Tt", "0a1b2c3d-1111-4222-8333-abcdefabcdef"],
+)
+def test_a_credential_becomes_a_digest_that_stays_as_it_is(flow):
+    digest = shown_flow(flow)
+    assert digest.startswith("sha256:") and shown_flow(digest) == digest != shown_flow(flow + "x")
