@@ -71,10 +71,8 @@ class RuntimeApi:
             return int(groups[1])
         if not re.search(r"^Version: 3\.[23]\b", info, re.MULTILINE):  # whose info does not say
             return 1
-        groups_of = re.findall(
-            r"^\W*(\d+)/\d+ +stuck=", await self.ask("show threads"), re.MULTILINE
-        )
-        return len(set(groups_of)) or 1
+        threads = await self.ask("show threads")  # each has a line that starts GROUP/NUMBER
+        return len(set(re.findall(r"^[ *>]+(\d+)/\d+ ", threads, re.MULTILINE))) or 1
 
     async def require_admin(self) -> None:
         if (level := await self.ask("show cli level")) != "admin":

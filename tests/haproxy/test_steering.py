@@ -192,9 +192,9 @@ async def test_the_advice_in_place_of_max_queue_bounds_the_queue(rig):
 
 THREADS = """\
 * Thread 1 : id=0x7f12ada7d140 act=1 glob=0 wq=1 rq=0 tl=0 tlsz=0 rqsz=0
-      1/1    stuck=0 prof=0 harmless=0 isolated=0
+      1/1    loops=2 ctxsw=10 stuck=0 prof=0 harmless=0 isolated=0
   Thread 2 : id=0x7f12ac1ff6c0 act=0 glob=0 wq=0 rq=0 tl=0 tlsz=0 rqsz=0
-      {}    stuck=0 prof=0 harmless=1 isolated=0"""
+      {}    loops=0 ctxsw=0 stuck=0 prof=0 harmless=1 isolated=0"""
 
 
 @pytest.mark.parametrize(
