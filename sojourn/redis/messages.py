@@ -10,6 +10,7 @@ from pydantic import BaseModel, Field, model_validator
 
 from sojourn.controllers.decision import Decision
 from sojourn.runtime.plan import MOST_CAUTION, Plan
+from sojourn.runtime.queues import DISCIPLINES
 
 __all__ = ["Reply", "Report", "StoredPlan", "WindowRequest"]
 
@@ -120,7 +121,7 @@ class StoredPlan(BaseModel):
     def encode(kind: str, plan: Plan, decision: Decision | None) -> str:
         # A user's rank is code, and no shared policy reads it.
         stored = replace(plan, policy="ltfs", rank=None)
-        if plan.policy == "boost":
+        if "offsets" in DISCIPLINES[plan.policy].reads:
             stored = replace(stored, slopes=(1.0,) * (len(plan.thresholds) + 1))
         fields: dict[str, Any] = {"kind": kind, "policy": plan.policy, "plan": asdict(stored)}
         fields["decision"] = decision and {**asdict(decision), "plan": fields["plan"]}

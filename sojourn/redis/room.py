@@ -51,7 +51,7 @@ class BiddingRoom(WaitingRoom):
 
     @property
     def strict(self) -> bool:
-        return self.queue.plan.policy == "priority"
+        return self.queue.strict
 
     def bids(self, slots: int, now: float) -> bytes:
         """For each line, as doubles: its slope, its length, how many origins follow, and those.
@@ -102,7 +102,7 @@ class BiddingRoom(WaitingRoom):
 
     def _terms(self, group: Group) -> tuple[float, float]:
         """Its slope and its offset."""
-        return (1.0, group.slope) if self.queue.plan.policy == "boost" else (group.slope, 0.0)
+        return (1.0, group.key) if "offsets" in self.queue.reads else (group.key, 0.0)
 
     def _priority(self, group: Group, now: float) -> float:
         slope, offset = self._terms(group)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from sojourn.config import Config
 from sojourn.errors import InputError
 from sojourn.replay.run import Replay
-from sojourn.runtime.queues import DISCIPLINES, without_preemption
+from sojourn.runtime.queues import discipline_of, without_preemption
 from sojourn.simulation.trace import Trace
 from sojourn.text.words import seconds
 
@@ -32,7 +32,7 @@ def check_quantum(trace: Trace, quantum: float) -> str:
 def notes_on(policy: str, config: Config, trace: Trace, result: Replay) -> Iterator[str]:
     """Where `policy` was not applied as its name suggests."""
     notes = result.notes
-    if policy in DISCIPLINES and DISCIPLINES[policy].metered and any(trace.flows or ()):
+    if discipline_of(policy).metered and any(trace.flows or ()):
         yield f"{policy} counts service by flow (client or tenant), not by request."
     elif not notes and not config.quantum and (notice := without_preemption(policy)):
         notes = [notice]  # the log ended before the engine was sure that nothing pauses

@@ -13,15 +13,15 @@ class Boost(LaneQueue):
     rule = "The request whose time waited + offset is largest goes next."
     shareable = learned = True
 
-    def _slope(self, cls: int, predicted: float, tier: float | None) -> float:
-        return self.plan.offset(predicted)  # lanes are grouped by offset
+    def _group_key(self, cls: int, predicted: float, tier: float | None) -> float:
+        return self.plan.offset(predicted)
 
     def _choose(self, now: float) -> Group:
         groups = iter(self._groups.values())
         best = next(groups)
-        earliest = best.head.arrival - best.slope
+        earliest = best.head.arrival - best.key
         for group in groups:
-            boosted = group.head.arrival - group.slope
+            boosted = group.head.arrival - group.key
             if boosted < earliest or (boosted == earliest and group.head.seq < best.head.seq):
                 best, earliest = group, boosted
         return best

@@ -28,14 +28,14 @@ class Lane(OrderedDict[Job, None]):
 
 
 class Group:
-    """The lanes that have one slope. `head` is their oldest job."""
+    """The lanes that have one `key`: a slope, a rank or an offset. `head` is their oldest job."""
 
-    __slots__ = ("head", "heap", "index", "slope")
+    __slots__ = ("head", "heap", "index", "key")
 
     index: int
 
-    def __init__(self, slope: float, head: Job) -> None:
-        self.slope = slope
+    def __init__(self, key: float, head: Job) -> None:
+        self.key = key
         self.head = head
         # Each lane's oldest job, by seq. Only the top entry is exact. Below it, a job that was
         # cancelled stands for its lane, even an empty one, until it surfaces.
@@ -53,7 +53,7 @@ class LaneQueue(Queue):
     @abstractmethod
     def _choose(self, now: float) -> Group: ...
 
-    def _slope(self, cls: int, predicted: float, tier: float | None) -> float:
+    def _group_key(self, cls: int, predicted: float, tier: float | None) -> float:
         return self.plan.slope(cls, predicted, tier)
 
     def _opened(self, group: Group) -> None:
@@ -103,10 +103,10 @@ class LaneQueue(Queue):
         return True
 
     def _enlist(self, lane: Lane, oldest: Job) -> None:
-        slope = self._slope(*lane.key)
-        group = self._groups.get(slope)
+        key = self._group_key(*lane.key)
+        group = self._groups.get(key)
         if group is None:
-            group = self._groups[slope] = Group(slope, oldest)
+            group = self._groups[key] = Group(key, oldest)
             self._opened(group)
         elif oldest.seq < group.head.seq:
             group.head = oldest
@@ -129,7 +129,7 @@ class LaneQueue(Queue):
             else:
                 heappop(heap)
                 del self.lanes[lane.key]
-        del self._groups[group.slope]
+        del self._groups[group.key]
         self._closed(group)
 
 

@@ -33,8 +33,8 @@ class Ltfs(LaneQueue):
         best = contenders[0]
         top = -1.0
         for group in contenders:
-            priority = group.slope * (now - group.head.arrival)
-            if priority > top or (priority == top and group.slope > best.slope):
+            priority = group.key * (now - group.head.arrival)
+            if priority > top or (priority == top and group.key > best.key):
                 best, top = group, priority
         return best
 
@@ -50,7 +50,7 @@ class Ltfs(LaneQueue):
 
     @staticmethod
     def _write(table: np.ndarray, group: Group) -> None:
-        table[0, group.index] = group.slope
+        table[0, group.index] = group.key
         table[1, group.index] = group.head.arrival
 
     def _opened(self, group: Group) -> None:

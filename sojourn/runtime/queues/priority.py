@@ -18,10 +18,10 @@ class Priority(LaneQueue):
         return self._groups[self._ranks[-1]]
 
     def _opened(self, group: Group) -> None:
-        insort(self._ranks, group.slope)
+        insort(self._ranks, group.key)
 
     def _closed(self, group: Group) -> None:
-        del self._ranks[bisect_left(self._ranks, group.slope)]
+        del self._ranks[bisect_left(self._ranks, group.key)]
 
 
 class PreemptivePriority(Priority):

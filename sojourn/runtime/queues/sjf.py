@@ -7,5 +7,5 @@ class Sjf(Priority):
     reads = ()
     strict = False
 
-    def _slope(self, cls: int, predicted: float, tier: float | None) -> float:
+    def _group_key(self, cls: int, predicted: float, tier: float | None) -> float:
         return -predicted
