@@ -6,6 +6,8 @@ from typing import ClassVar, Literal
 from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
 
+Settings = tuple[Literal["slopes", "offsets", "levels", "weights", "rank"], ...]
+
 
 class Queue(ABC):
     """Orders waiting jobs. It reads no clock, and is never popped while empty.
@@ -13,7 +15,7 @@ class Queue(ABC):
     The rest of the package goes by what a discipline declares here, and not by its name.
     """
 
-    reads: ClassVar[tuple[Literal["slopes", "offsets", "levels", "weights", "rank"], ...]] = ()
+    reads: ClassVar[Settings] = ()
     """The settings that it cannot do without. They get defaults, or are asked for."""
     strict: ClassVar[bool] = False
     """Whether slopes are ranks to it, so that named classes go in the order of the config."""

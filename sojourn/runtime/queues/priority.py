@@ -1,13 +1,15 @@
 from bisect import bisect_left, insort
+from typing import ClassVar
 
 from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues.base import Settings
 from sojourn.runtime.queues.lanes import Group, LaneQueue
 
 
 class Priority(LaneQueue):
     """Serve the oldest job of the class whose slope is largest, however long others have waited."""
 
-    reads = ("slopes",)
+    reads: ClassVar[Settings] = ("slopes",)
     strict = shareable = True
 
     def __init__(self, plan: Plan) -> None:
