@@ -101,7 +101,7 @@ def _fields(_: click.Context, __: click.Parameter, pairs: tuple[str, ...]) -> di
     multiple=True,
     metavar="ROLE=NAME[:UNIT]",
     callback=_fields,
-    help="Where a line keeps a value, such as service=took:ms; may be repeated.",
+    help="Where a line keeps a value, such as service=took:ms or flow=tenant; may be repeated.",
 )
 @click.option(
     "--exact", is_flag=True, help="Learn and plan as often as a live service, even on a long log."
@@ -136,5 +136,8 @@ def command(as_json: bool, haproxy_map: str | None, **options: Any) -> None:
         comparison = session.compare(log)
         click.echo((plain.as_json if as_json else plain.as_text)(comparison, log))
         session.write_report(comparison, log)
+        if comparison.failure:
+            raise click.ClickException(f"the figures cannot be trusted: {comparison.failure}")
         if haproxy_map is not None:
-            click.echo(once.write_map(comparison.trace, comparison.config, haproxy_map), err=True)
+            trace, config = comparison.trace, comparison.config
+            click.echo(once.write_map(trace, config, haproxy_map, log.sizes_are_lengths), err=True)

@@ -8,6 +8,7 @@ from math import inf, isnan
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sojourn.config import Config
 from sojourn.controllers.decision import Decision
@@ -41,6 +42,8 @@ class Replay:
     """With `patience`, the share of requests that ended before their client left."""
     useful: float | None = None
     """With `patience`, the share of the time on slots that went to those."""
+    dropped: NDArray[np.bool_] | None = None
+    """With `patience`, whether each request's client left as it waited."""
 
 
 def replay(
@@ -55,7 +58,7 @@ def replay(
 
     A job's size is revealed only as it ends. The queue is unbounded unless `config` sets
     `max_queue`. Jobs can be paused only if it sets a `quantum`, and then after each.
-    `progress` is called with the number of requests read since its last call.
+    `dry_run` is ignored. `progress` is called with the number of requests read since its last call.
 
     `patience` is how many seconds after its arrival each client leaves, which the policy is not
     told. A request that then waits is dropped, and one that has started runs to its end.
@@ -67,7 +70,7 @@ def replay(
     # Logged durations do not answer to the limit, and a replay must not touch a service's state.
     if not config.states_slots:
         raise ConfigError("slots: a replay needs a number, as a trace does not slow under load")
-    config = config.model_copy(update={"max_slots": None, "state": None})
+    config = config.model_copy(update={"max_slots": None, "state": None, "dry_run": False})
     stays = None if patience is None else np.broadcast_to(patience, len(trace))
     run = _Run(config, trace.arrival, exact)
     for start in range(0, len(trace), _CHUNK):
@@ -84,9 +87,8 @@ def replay(
         useful = float(trace.service[in_time].sum() / work) if work else 1.0
     stats = run.engine.stats(run.now)
     late = run.late / run.timed if run.timed else None
-    return Replay(
-        run.waits, sojourns, run.predicted, run.decisions, stats, run.notes, late, answered, useful
-    )
+    shares = (late, answered, useful, None if stays is None else run.dropped)
+    return Replay(run.waits, sojourns, run.predicted, run.decisions, stats, run.notes, *shares)
 
 
 def _requests(
@@ -133,6 +135,7 @@ class _Run:
         self._quantum = config.quantum or inf
         self.engine.scheduler.quantum = 0.0  # the checkpoints are already that far apart
         self.waits, self.predicted = np.full((2, len(arrival)), np.nan)
+        self.dropped = np.zeros(len(arrival), np.bool_)
         # An item is set in a third of the time through these.
         self._waits: Any = self.waits.data
         self._predicted: Any = self.predicted.data
@@ -187,7 +190,8 @@ class _Run:
             if expiry:
                 if job.leaves > self.now:
                     scheduler.refuse(job, self.now, "timeout")
-                elif isnan(job.started):
+                elif job.state == "waiting" and isnan(job.started):
+                    self.dropped[job.index] = True
                     self.engine.finish(job, self.now, "cancelled")
             elif not job.to_do:
                 if job.leaves < self.now:

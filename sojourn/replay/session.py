@@ -6,19 +6,26 @@ import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+from numpy.typing import NDArray
+
 from sojourn.config import Config, load
 from sojourn.errors import InputError
+from sojourn.estimators.records import Floats
 from sojourn.replay import thrift
-from sojourn.replay.fcfs import plain_waits
+from sojourn.replay.fcfs import has_caps, plain_waits, without_caps
 from sojourn.replay.logs import Log, read_trace
 from sojourn.replay.logs.source import STDIN, name_of
 from sojourn.replay.pauses import check_quantum, notes_on
+from sojourn.replay.report import groups
 from sojourn.replay.report.comparison import BASELINE, Comparison
-from sojourn.replay.report.figures import Figures
+from sojourn.replay.report.figures import Figures, time_allowed
 from sojourn.replay.report.plain import reading
+from sojourn.replay.report.tallies import Tally, endings
 from sojourn.replay.run import Replay, replay
 from sojourn.replay.slots import Goal, infer_slots, slots_needed
 from sojourn.simulation.trace import Trace
@@ -59,7 +66,8 @@ class Session:
         self._options, self._say = options, say
         target = options.within and {"within": options.within}
         given = {"slots": options.slots, "quantum": options.quantum, "target": target}
-        stated = {name: value for name, value in given.items() if value is not None}
+        stated: dict[str, Any] = {name: value for name, value in given.items() if value is not None}
+        stated["max_slots"] = None  # a log does not slow under load
         self._config = load(Config, options.config, stated, {"slots": _UNSTATED})
         self._policies = _policies(options, self._config)
         self._goal = None if options.latency_target is None else Goal.parse(options.latency_target)
@@ -68,6 +76,10 @@ class Session:
         self._progress = Progress()
         self._notes: list[str] = []
         self._runs: dict[str, Replay] = {}
+        self._groups: dict[str, groups.Members] = {}
+        self._tallies: dict[str, dict[str, Tally]] = {}
+        self._failure = ""
+        self._addresses = False
 
     def __enter__(self) -> Self:
         return self
@@ -101,19 +113,26 @@ class Session:
         config = self._config
         if config.slots == _UNSTATED or not config.states_slots:
             slots, why = infer_slots(log)
-            config = _with(config, slots=slots, max_slots=None)
+            config = _with(config, slots=slots)
             self._note(why)
         trace = self._traffic(log)
         if config.quantum:
             self._note(check_quantum(trace, config.quantum))
-        figures = {name: self._judge(trace, _with(config, policy=name)) for name in self._policies}
-        comparison = Comparison(trace, config, figures, patience=self._options.patience)
+        self._groups["routes"] = groups.routes(trace)
+        if trace.flows is not None:
+            self._groups["flows"] = groups.flows(
+                trace, config, self._options.fields.get("flow", "")
+            )
+        figures = {name: self._judge(trace, self._under(name, config)) for name in self._policies}
+        comparison = Comparison(
+            trace, config, figures, patience=self._options.patience, tallies=self._tallies
+        )
         if comparison.load > 1 and not any(f.refused for f in figures.values()):
             self._note("The load is above 1: work comes faster than these slots can do it.")
         if self._goal:
             comparison = self._sweep(comparison, self._goal)
         self._progress.clear()
-        return comparison
+        return replace(comparison, failure=self._failure)
 
     def write_report(self, comparison: Comparison, log: Log) -> None:
         """If one was asked for."""
@@ -125,7 +144,14 @@ class Session:
         self._progress.show("drawing the report")
         first = os.path.basename(name_of(files[0]))
         source = f"{first} and {len(files) - 1:,} more" if files[1:] else first
-        page = render(comparison, self._runs, source, [*reading(log), *self._notes])
+        page = render(
+            comparison,
+            self._runs,
+            self._groups["routes"],
+            source,
+            [*reading(log), *self._notes],
+            not log.states_flows,
+        )
         try:
             Path(path).write_bytes(page.encode(errors="replace"))
         except OSError as error:
@@ -134,9 +160,10 @@ class Session:
 
     def _note(self, text: str, detail: str = "") -> None:
         """`detail` is for the terminal only: it may quote the log, and reports get passed on."""
-        self._notes.append(text)
-        self._progress.clear()
-        self._say(text + detail)
+        if text not in self._notes:
+            self._notes.append(text)
+            self._progress.clear()
+            self._say(text + detail)
 
     def _traffic(self, log: Log) -> Trace:
         trace, speedup, patience = log.trace, self._options.speedup, self._options.patience
@@ -148,21 +175,53 @@ class Session:
                 f"Clients leave {seconds(patience)} after they arrive, which no policy is told. "
                 "A request that then waits is dropped, and one that has started runs to its end."
             )
-        if not log.states_flows and self._config.proxy.flow != "address":
-            trace = replace(trace, flows=None)  # as the live service would have it
+        config = self._config
+        self._addresses = not log.states_flows and config.proxy.flow != "address"
+        identified = self._addresses and config.flows.identify and not config.proxy.flow
+        if (
+            identified
+            and "auto" in self._policies
+            and len(set(islice(trace.flows or (), 10_000))) > 1
+        ):
+            self._note(
+                "auto takes each client's address for a tenant, as the proxy does without a "
+                "credential. Name another with --field flow=NAME, or set flows.identify to false."
+            )
         return trace
 
+    def _under(self, policy: str, config: Config) -> Config:
+        """The baseline is plain FCFS, unless FCFS is the policy that was asked for."""
+        config = _with(config, policy=policy)
+        asked = (*map(str.lower, self._options.policies), self._config.policy)
+        if policy == BASELINE and BASELINE not in asked and has_caps(config):
+            self._note(
+                "fcfs is without the config's caps and reserves; --policy fcfs applies them."
+            )
+            return without_caps(config)
+        return config
+
     def _judge(self, trace: Trace, config: Config) -> Figures:
-        if not self._options.html and (figures := self._without_the_engine(trace, config)):
-            return figures
+        if not self._options.html and (waits := self._plain_waits(trace, config)) is not None:
+            self._tally(trace, config, waits + trace.service, None)
+            return Figures.of(waits, waits + trace.service)
         run = self._replay(trace, config)
-        for text in notes_on(config.policy, config, trace, run):
+        self._tally(trace, config, run.sojourns, run.dropped)
+        for text in notes_on(config.policy, config, self._as_seen(trace, config), run):
             self._note(text)
         if run.decisions and (unreachable := run.decisions[-1].unreachable):
             self._note(f"At the end of the log, {unreachable}.")
         if self._options.html:  # only the report needs each request's times
             self._runs[config.policy] = run
         return Figures.of_run(run, trace, config, self._options.patience)
+
+    def _tally(
+        self, trace: Trace, config: Config, sojourns: Floats, dropped: NDArray[np.bool_] | None
+    ) -> None:
+        patience = self._options.patience
+        ending = endings(trace, sojourns, time_allowed(trace, config, patience), patience, dropped)
+        for kind, members in self._groups.items():
+            tally = Tally.of(members, trace.service, sojourns, ending)
+            self._tallies.setdefault(kind, {})[config.policy] = tally
 
     def _sweep(self, comparison: Comparison, goal: Goal) -> Comparison:
         needed: dict[str, int | None] = {}
@@ -178,15 +237,19 @@ class Session:
     def _figures_on(self, comparison: Comparison, policy: str, slots: int) -> Figures:
         if slots == comparison.config.slots:
             return comparison.figures[policy]
-        config = _with(comparison.config, policy=policy, slots=slots)
-        if figures := self._without_the_engine(comparison.trace, config):
-            return figures
-        run = self._replay(comparison.trace, config)
+        trace, config = comparison.trace, self._under(policy, _with(comparison.config, slots=slots))
+        if (waits := self._plain_waits(trace, config)) is not None:
+            return Figures.of(waits, waits + trace.service)
+        run = self._replay(trace, config)
         return Figures.of(run.waits, run.sojourns)
 
-    def _without_the_engine(self, trace: Trace, config: Config) -> Figures | None:
-        waits = None if self._options.patience else plain_waits(trace, config)
-        return None if waits is None else Figures.of(waits, waits + trace.service)
+    def _plain_waits(self, trace: Trace, config: Config) -> Floats | None:
+        return None if self._options.patience else plain_waits(trace, config)
+
+    def _as_seen(self, trace: Trace, config: Config) -> Trace:
+        """With clients' addresses as flows only where the proxy would take them so."""
+        identifies = config.policy == "auto" and config.flows.identify and not config.proxy.flow
+        return replace(trace, flows=None) if self._addresses and not identifies else trace
 
     def _replay(self, trace: Trace, config: Config) -> Replay:
         label = f"{config.policy} on {count(config.slots, 'slot')}"
@@ -194,14 +257,23 @@ class Session:
         exact = self._options.exact or not thrift.applies(
             len(trace), config, self._options.patience
         )
-        if not exact and thrift.NOTE not in self._notes:
+        if not exact:
             self._note(thrift.NOTE)
-        return replay(trace, config, progress, patience=self._options.patience, exact=exact)
+        trace = self._as_seen(trace, config)
+        run = replay(trace, config, progress, patience=self._options.patience, exact=exact)
+        if failed := [decision for decision in run.decisions if decision.action == "failed"]:
+            self._failure = (
+                f"{config.policy} could not plan in {len(failed):,} of "
+                f"{count(len(run.decisions), 'round')}, as {failed[0].reason}"
+            )
+        return run
 
 
 def _with(config: Config, **changes: Any) -> Config:
     """Checked again as a whole, since a policy may need other settings. Redis plays no part."""
-    stated = {name: getattr(config, name) for name in config.model_fields_set - {"redis"}}
+    stated = {
+        name: getattr(config, name) for name in config.model_fields_set - {"redis", "max_slots"}
+    }
     return load(Config, None, stated | changes)
 
 

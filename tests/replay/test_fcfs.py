@@ -32,6 +32,11 @@ def test_it_gives_the_waits_that_the_engine_does(trace, slots, monkeypatch):
         {"classes": {"a": {"bypass": True}}},
         {"classes": {"a": {"timeout": 1}}},
         {"classes": {"a": {"within": 1}}},
+        {"classes": {"a": {"reserve": 1}}},
+        {"classes": {"a": {"max_slots": 1}}},
+        {"classes": {"a": {"max_queue": 0}}},
+        {"flows": {"max_slots": "50%"}},
+        {"flows": {"max_queue": 0}},
     ],
 )
 def test_anything_more_is_left_to_the_engine(trace, settings):

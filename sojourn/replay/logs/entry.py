@@ -38,6 +38,8 @@ class Format:
     logs_waits: bool = False
     states_flows: bool = False
     """Its flows were put there on purpose, and are not just clients' addresses."""
+    sizes_are_lengths: bool = True
+    """Its size hints, if it has any, are the bytes of the request's body."""
     exact: bool = False
     """The format can write fractions of a second, so equal times may be a real burst."""
     records: Callable[[Numbered], Numbered] = iter

@@ -3,6 +3,7 @@
 import json
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, cast
 
@@ -37,7 +38,8 @@ def recognises(line: str) -> bool:
 def configure(sample: list[str], chosen: Fields) -> Format:
     objects = list(readable(load, sample))
     if not chosen and 2 * sum("sojourn" in values for values in objects) >= len(objects):
-        return Format("sojourn", _parse_sidecar, logs_waits=True, states_flows=True, exact=True)
+        own = Format("sojourn", _parse_sidecar, logs_waits=True, states_flows=True, exact=True)
+        return replace(own, sizes_are_lengths=False)
     bare = 2 * sum(line.lstrip().startswith("{") for line in sample) > len(objects)
     return keyed_format("JSON" if bare else "console", split, sample, chosen)
 

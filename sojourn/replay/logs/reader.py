@@ -52,6 +52,8 @@ class Log:
     """The number of distinct methods and paths, with identifiers merged."""
     assumptions: tuple[str, ...] = ()
     """A sentence for each thing that was guessed, with the flag that changes it."""
+    sizes_are_lengths: bool = False
+    """The size hints are the bytes of each request's body."""
 
     @property
     def format(self) -> str:
@@ -111,7 +113,7 @@ class _Reading:
         self._columns = Columns()
         self._formats: dict[str, None] = {}
         self._assumptions: dict[str, None] = {}
-        self._states_flows = True
+        self._states_flows = self._lengths = True
         self._skipped: Counter[str] = Counter()
         self._examples: dict[str, SkippedLine] = {}
 
@@ -154,6 +156,7 @@ class _Reading:
         self._columns.end_file(format)
         self._formats[format.name] = None
         self._assumptions |= dict.fromkeys(map(printable, format.assumptions))
+        self._lengths &= format.sizes_are_lengths
         self._states_flows &= format.states_flows or "flow" in self._chosen
 
     def _skip(self, name: str, number: int, reason: str, line: str) -> None:
@@ -184,4 +187,5 @@ class _Reading:
             states_flows=self._states_flows,
             routes=columns.routes(trace),
             assumptions=tuple(self._assumptions),
+            sizes_are_lengths=self._lengths,
         )

@@ -28,6 +28,7 @@ _REQUEST = re.compile(r"[A-Z]+ (?:/|https?://)")
 _NOT_REQUESTED = re.compile(r"refer|origin$|location|redirect|file|source|caller|root|log|dir")
 _EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
 _NOT_A_JOB = re.compile("err|exception|caller|source|log|user")
+_LENGTH = re.compile("length|bytes_received|bodysize|contentsize")
 _ALL_UNITS = ("s", "ms", "us", "ns")
 # A field's kind is judged by this many of its values, which bounds the time that detection takes.
 _TRIED = 50
@@ -51,8 +52,14 @@ def record_format(
         record = split(line)
         return None if record is None else reader.read(record)
 
-    tenants = bool(named_like("tenant", [flow]))
-    return Format(name, parse, reader.stamps_end, states_flows=tenants, assumptions=assumptions)
+    return Format(
+        name,
+        parse,
+        reader.stamps_end,
+        states_flows=bool(named_like("tenant", [flow])),
+        sizes_are_lengths="size" not in fields or bool(_LENGTH.search(fields["size"].name)),
+        assumptions=assumptions,
+    )
 
 
 def assign(

@@ -1,21 +1,27 @@
 """The report's tables of routes and classes."""
 
+import re
 from collections.abc import Mapping, Sequence
 from itertools import pairwise
 
 import numpy as np
 from numpy.typing import NDArray
 
+from sojourn.estimators.records import Floats
 from sojourn.replay.report import groups
-from sojourn.replay.report.comparison import BASELINE, Comparison
-from sojourn.replay.report.groups import Group
+from sojourn.replay.report.comparison import BASELINE, Comparison, from_to
+from sojourn.replay.report.groups import Group, Members
 from sojourn.replay.report.losses import loss_for
+from sojourn.replay.report.tallies import leaders
 from sojourn.replay.run import Replay
 from sojourn.runtime.queues import DISCIPLINES
-from sojourn.text.markup import Content, Html, route, table, tag
-from sojourn.text.words import count, in_one_unit
+from sojourn.text.markup import Content, Html, route, table, tag, unbroken
+from sojourn.text.words import count, in_one_unit, seconds
 
-_ROUTES_SHOWN = 8
+_ROUTES_SHOWN, _GROUPS_SHOWN = 9, 12
+# A route pays if its latency grows by these factors. One request decides the worst.
+_SLOWER, _SLOWER_AT_WORST = 1.05, 1.25
+_ADDRESS = re.compile(r"\d+\.\d+\.\d+\.\d|\[?[\da-f]*:[\da-f]*:", re.IGNORECASE)
 _BY_SLOPES = (
     "The request whose slope × time waited is largest goes next, so a steep slope jumps the queue, "
     "and a gentle one still gets its turn."
@@ -27,38 +33,65 @@ _BY_OFFSETS = (
 
 
 class Breakdown:
-    def __init__(self, comparison: Comparison, runs: Mapping[str, Replay]) -> None:
+    def __init__(self, comparison: Comparison, runs: Mapping[str, Replay], routes: Members) -> None:
         self._comparison = comparison
         self._runs = runs
         self._loss = loss_for(comparison)
-        self._routes, self._route_of = groups.routes(comparison.trace)
+        self._routes, self._route_of = routes
 
     def routes(self) -> list[Html]:
         policy, loss = self._comparison.challenger, self._loss
-        ranked = self._summarise(self._routes, self._route_of, policy)
-        ranked = sorted((g for g in ranked if g.requests), key=lambda group: -group.saved)
-        winners = [group for group in ranked if group.saved > 1e-9]
-        losers = [group for group in reversed(ranked) if group.saved < -1e-9]
-        if not winners and not losers:
+        found = self._summarise(self._routes, self._route_of, policy)
+        before, after = (self._comparison.tallies["routes"][name] for name in (BASELINE, policy))
+        saved = np.nan_to_num([group.saved for group in found]).round(9)
+
+        def added(name: str, least: float) -> Floats:
+            old, new = before.columns[name], after.columns[name]
+            return np.where(new > least * old + 1e-9, new - old, 0)
+
+        paid = [-saved, added("mean", _SLOWER) * after.requests, added("max", _SLOWER_AT_WORST)]
+        if not saved.any() and not np.any(paid):
             return [tag("p", f"Every route fares the same under {policy} as under {BASELINE}.")]
-        largest = max(abs(group.saved) for group in ranked)
-        text = f"Ranked by {loss.total} saved or added. A * stands for any of many values."
+        text = (
+            f"Better off are the routes that save most {loss.total}. Worse off are those that add "
+            "most, and those whose mean or worst latency rises most, so a route can be both. "
+            f"A * stands for any of many values. {self._comparison.arrow}"
+        )
         parts = [tag("p", text)]
-        for side, title, total in ((winners, "Better", "saved"), (losers, "Worse", "added")):
-            if not side:
+        for scores, title in (([saved], "Better"), (paid, "Worse")):
+            side = np.max(scores, 0) > 0
+            if not side.any():
                 parts.append(tag("h3", f"No route is {title.lower()} off"))
                 continue
-            share = sum(group.requests for group in side) / len(self._comparison.trace)
-            heading = f"{title} off: {count(len(side), 'route')}, {share:.0%} of requests"
-            parts.append(tag("h3", heading))
-            shown = side[:_ROUTES_SHOWN]
-            amount = loss.write_total([abs(group.saved) for group in shown])
-            rows = [
-                [route(g.name), *cells, amount(abs(g.saved)), _bar(g.saved / largest)]
-                for g, cells in zip(shown, self._cells(shown), strict=True)
-            ]
-            parts.append(table(["route", *self._headings(policy), total, ""], rows, "routes"))
+            share = after.requests[side].sum() / len(self._comparison.trace)
+            heading = f"{title} off: {count(side.sum(), 'route')}, {share:.0%} of requests"
+            chosen = leaders(scores, _ROUTES_SHOWN)
+            amount = loss.write_total(abs(saved[chosen]).tolist())
+            rows = []
+            for i, cells in zip(chosen, self._cells([found[i] for i in chosen]), strict=True):
+                cells.append("−" * int(saved[i] < 0) + amount(abs(saved[i])))
+                for name in ("mean", "max"):
+                    times = (tally.columns[name][i] for tally in (before, after))
+                    cells.append(unbroken(from_to(times, seconds)))
+                rows.append([route(self._routes[i]), *cells])
+            headings = ["route", *self._headings(policy), "saved", "mean latency", "worst latency"]
+            parts += [tag("h3", heading), table(headings, rows, "routes")]
         return parts
+
+    def largest(self, kind: str, hidden: bool = False) -> list[Html]:
+        """Reports get passed on, so addresses are left out, as all names are if `hidden`."""
+        if not (found := self._comparison.group_table(kind, _GROUPS_SHOWN)):
+            return []
+        headings, *rest = found
+        rows = [
+            [
+                f"client {n}" if hidden or _ADDRESS.match(name) else route(name),
+                *map(unbroken, cells),
+            ]
+            for n, (name, *cells) in enumerate(rest, 1)
+        ]
+        text = f"The {kind} that take most slot time, miss most answers or wait longest."
+        return [tag("p", f"{text} {self._comparison.arrow}"), table(headings, rows, "groups")]
 
     def learned_classes(self) -> list[Html]:
         run = self._runs.get("auto")
@@ -119,8 +152,3 @@ class Breakdown:
     def _busiest(self, chosen: NDArray[np.bool_]) -> Content:
         counts = np.bincount(self._route_of[chosen])
         return route(self._routes[counts.argmax()]) if len(counts) else "–"
-
-
-def _bar(share: float) -> Html:
-    fill = tag("span", class_="loss" if share < 0 else "gain", style=f"width:{abs(share):.1%}")
-    return tag("span", fill, class_="bar")

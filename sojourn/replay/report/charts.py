@@ -25,7 +25,8 @@ from sojourn.text.words import seconds, time_unit
 INK, GREY, BLUE = "#1f2933", "#7b8794", "#0b6bcb"
 # Okabe and Ito's palette, which holds up under colour blindness.
 _OTHERS = ("#e69f00", "#009e73", "#cc79a7", "#d55e00", "#56b4e9", "#000000")
-_WIDTH = 9.6
+# In inches: at a phone's width the labels are still 11 pixels high.
+_SIZE = (4.4, 3.4)
 _TIME_STEPS = 120
 _SHORTEST = 1e-6
 
@@ -55,10 +56,10 @@ def svg(figure: Figure) -> bytes:
     return buffer.getvalue()
 
 
-def distributions(runs: Mapping[str, Replay], limits: Mapping[str, float]) -> Figure:
+def distributions(runs: Mapping[str, Replay], limits: Mapping[str, float]) -> list[Figure]:
     """Shares are of all requests, served or not. `limits` are latencies to mark, by name."""
-    figure = Figure(figsize=(_WIDTH, 3.6))
-    body, tail = figure.subplots(1, 2)
+    figures = [Figure(_SIZE), Figure(_SIZE)]
+    body, tail = (figure.subplots() for figure in figures)
     draw_answered(body, runs)
     for policy, colour in _colours(runs).items():
         served = int(np.count_nonzero(~np.isnan(runs[policy].sojourns)))
@@ -75,7 +76,7 @@ def distributions(runs: Mapping[str, Replay], limits: Mapping[str, float]) -> Fi
     _in_seconds(tail.xaxis)
     tail.yaxis.set_major_formatter(FuncFormatter(_percent))
     tail.yaxis.set_minor_formatter(NullFormatter())
-    return figure
+    return figures
 
 
 def draw_answered(axes: Axes, runs: Mapping[str, Replay]) -> None:
@@ -95,40 +96,44 @@ def _served(run: Replay) -> float:
 
 
 def trade_off(figures: Mapping[str, Figures], curve: Sequence[tuple[float, float]]) -> Figure:
-    figure = Figure(figsize=(_WIDTH, 4))
+    figure = Figure((_SIZE[0], _SIZE[1] + 0.1 * len(figures)))
     axes = figure.subplots()
     size, unit = time_unit(figures[BASELINE].mean)
     if curve:
         means, sds = np.array(curve).T / size
-        axes.plot(means, sds, ".-", color="#b8c4d0", label="fixed slopes, equal to steep")
+        axes.plot(means, sds, ".-", color="#b8c4d0", label="fixed slopes")
     for (policy, colour), marker in zip(_colours(figures).items(), cycle("osD^v"), strict=False):
         mean, sd = figures[policy].mean / size, figures[policy].sd / size
         axes.plot(mean, sd, marker, color=colour, markersize=9, label=policy)
     axes.set(xlabel=f"mean latency ({unit})", ylabel=f"standard deviation ({unit})")
+    axes.set_title("Each policy's latency")
     axes.margins(0.08)
-    figure.legend(loc="outside right upper", ncols=1 + len(figures) // 16)
+    figure.legend(loc="outside lower center", ncols=3, columnspacing=1)
     return figure
 
 
-def over_time(trace: Trace, runs: Mapping[str, Replay], loss: Loss, tuned: Replay | None) -> Figure:
-    """Losses through the log and, under them, how `tuned` favoured short or long work."""
-    figure = Figure(figsize=(_WIDTH, 5.2 if tuned else 2.8))
-    panels = figure.subplots(2 if tuned else 1, squeeze=False, sharex=True)[:, 0]
+def over_time(
+    trace: Trace, runs: Mapping[str, Replay], loss: Loss, tuned: Replay | None
+) -> list[Figure]:
+    """Losses through the log and how `tuned` favoured short or long work."""
+    figures = [Figure(_SIZE) for _ in range(2 if tuned else 1)]
+    panels = [figure.subplots() for figure in figures]
     span = float(trace.arrival[-1]) or 1.0
     size, unit = time_unit(span)
     edges = np.linspace(0, span, min(_TIME_STEPS, len(trace)) + 1)
     for policy, colour in _colours(runs).items():
         means = _means_between(edges, trace.arrival, loss.of(runs[policy]))
         panels[0].stairs(means, edges / size, baseline=None, color=colour, lw=1.6, label=policy)
-    panels[0].set(title=loss.title, xlim=(0, span / size), ylim=(0, None))
+    panels[0].set(title=loss.title, ylim=(0, None))
     write = loss.write(panels[0].get_yticks().tolist())
     tick = FuncFormatter(lambda value, _: re.sub(r"\.0+\b", "", write(value)))
     panels[0].yaxis.set_major_formatter(tick)
-    panels[0].legend(loc="upper left", bbox_to_anchor=(1, 1))
+    figures[0].legend(loc="outside lower center", ncols=4, columnspacing=1)
     if tuned:
-        _draw_plans(figure, panels[1], tuned, span, size)
-    panels[-1].set_xlabel(f"time into the log ({unit})")
-    return figure
+        _draw_plans(figures[1], panels[1], tuned, span, size)
+    for panel in panels:
+        panel.set(xlabel=f"time into the log ({unit})", xlim=(0, span / size))
+    return figures
 
 
 def _means_between(edges: Floats, arrival: Floats, losses: Floats) -> Floats:
@@ -158,11 +163,11 @@ def _draw_plans(figure: Figure, axes: Axes, run: Replay, span: float, unit: floa
     used = [layer for layer in layers if not np.isnan(layer[1]).all()]
     for index, (name, grid, norm, colours, write) in enumerate(used):
         mesh = axes.pcolormesh(times / unit, sizes, grid, norm=norm, cmap=colours, rasterized=True)
-        place = axes.inset_axes((1.02, index / len(used), 0.02, 0.92 / len(used)))
+        place = axes.inset_axes((1.02, index / len(used), 0.04, 0.92 / len(used)))
         scale = figure.colorbar(mesh, cax=place, label=name).ax.yaxis
         scale.set_major_formatter(FuncFormatter(lambda value, _, write=write: write(value)))
         scale.set_minor_formatter(NullFormatter())
-    axes.set(title="How auto favoured short or long work", yscale="log", ylabel="predicted work")
+    axes.set(title="The work that auto favoured", yscale="log", ylabel="predicted work")
     axes.grid(False)
     _in_seconds(axes.yaxis)
 
@@ -174,8 +179,8 @@ def _colours(policies: Mapping[str, object]) -> dict[str, str]:
 
 def _in_seconds(axis: Axis) -> None:
     low, high = axis.get_view_interval()
-    steps = (1.0,) if high > 300 * low else (1.0, 3.0) if high > 30 * low else (1.0, 2.0, 5.0)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=9))
+    steps = (1.0,) if high > 200 * low else (1.0, 3.0) if high > 20 * low else (1.0, 2.0, 5.0)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=6))
     axis.set_major_formatter(FuncFormatter(lambda value, _: seconds(value)))
     axis.set_minor_formatter(NullFormatter())
 

@@ -1,13 +1,14 @@
 """What several policies did to one trace."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 from sojourn.config import Config
 from sojourn.config.plans import target_of
 from sojourn.replay.report.figures import Figures
+from sojourn.replay.report.tallies import ENDINGS, Tally, notable
 from sojourn.simulation.trace import Trace
 from sojourn.text.words import count, in_one_unit, percent, seconds
 
@@ -15,6 +16,13 @@ BASELINE = "fcfs"
 _TIMES = {"mean_wait": "mean wait", "mean": "mean latency"} | {
     name: name for name in ("sd", "p50", "p99", "max")
 }
+
+_GROUP_COLUMNS = {"share": "slot time", **{name: name.replace("_", " ") for name in ENDINGS}}
+_GROUP_COLUMNS |= {"mean": "mean latency", "max": "worst latency"}
+
+
+def from_to(values: Iterable[float], write: Callable[[float], str]) -> str:
+    return " -> ".join(dict.fromkeys(map(write, values)))
 
 
 @dataclass(frozen=True)
@@ -28,6 +36,10 @@ class Comparison:
     slots_needed: Mapping[str, int | None] = field(default_factory=dict)
     patience: float | None = None
     """How long each client stayed, if they left."""
+    tallies: Mapping[str, Mapping[str, Tally]] = field(default_factory=dict)
+    """For "routes", and "flows" if there are any, each policy's tally."""
+    failure: str = ""
+    """Why the figures cannot be trusted, if a controller failed."""
 
     @property
     def load(self) -> float:
@@ -94,6 +106,33 @@ class Comparison:
             needed = [self.slots_needed[policy] or "out of reach" for policy in self.figures]
             add(f"slots for {self.goal}", needed, str)
         return [list(row) for row in zip(*columns, strict=True)]
+
+    def group_table(self, kind: str, most: int) -> list[list[str]]:
+        """Headings, then a row for each notable route or flow. Nothing if there is only one."""
+        tallies = self.tallies.get(kind, {})
+        shown = [tallies[p] for p in dict.fromkeys((BASELINE, self.challenger)) if p in tallies]
+        if not shown or len(shown[0].names) < 2:
+            return []
+        chosen, last = notable(shown, most), shown[-1]
+        rows = [[last.names[i], f"{last.requests[i]:,}"] for i in chosen]
+        headings = [kind.removesuffix("s"), "requests"]
+        for name, heading in _GROUP_COLUMNS.items():
+            values = [tally.columns[name][chosen].tolist() for tally in shown]
+            if name not in ENDINGS[1:] or any(map(any, values)):
+                headings.append(heading)
+                for row, *each in zip(rows, *values, strict=True):
+                    row.append(from_to(each, seconds if name in _TIMES else percent))
+        return [headings, *rows]
+
+    @property
+    def arrow(self) -> str:
+        """What an arrow means in a table of groups."""
+        both = BASELINE in self.figures and self.challenger != BASELINE
+        return (
+            f"Each -> leads from {BASELINE} to {self.challenger}."
+            if both
+            else f"Under {self.challenger}."
+        )
 
     def legend(self) -> list[str]:
         """What a reader must know of the table, so as not to be misled by it."""

@@ -54,7 +54,7 @@ class Figures:
             late_mean = float(late.mean()) if len(late) else None
             figures = replace(figures, late=run.late, late_mean=late_mean)
         if patience is not None:
-            dropped = sum(totals.outcomes["abandoned"] for totals in run.stats.totals.values())
+            dropped = 0 if run.dropped is None else int(run.dropped.sum())
             longest = trace.service >= np.quantile(trace.service, 0.9)
             figures = replace(
                 figures,

@@ -1,9 +1,12 @@
-"""Who wins and who loses: requests grouped by route and by class."""
+"""Who wins and who loses: requests grouped by route, by flow and by class."""
 
+import re
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import chain
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,15 +15,20 @@ from sojourn.config import Config
 from sojourn.estimators.features import KEY_LENGTH
 from sojourn.estimators.records import Floats
 from sojourn.estimators.segments import Segments
+from sojourn.replay.logs.entry import printable
+from sojourn.replay.logs.routes import without_ids
 from sojourn.runtime.classify import Classifier
 from sojourn.simulation.trace import Trace
+from sojourn.text.routes import shown_flow, shown_route
 
-MAX_ROUTES = 20_000
-OTHER_ROUTES = "(other routes)"
+Members = tuple[list[str], NDArray[np.int32]]
+"""The names of some groups, and each request's index among them."""
+_T = TypeVar("_T")
+
+MOST_NAMES = 20_000
 # Ids are told from names on this many requests, spread over the log. More would find rarer ones.
 _SAMPLE = 20_000
-# What looks like an id is shown as a name, such as a dated model's, if this many of them have it.
-_COMMON = 100
+_SECRET_FIELD = re.compile("(?i)key|token|auth|secret|passw|cookie|sess|credential|jwt|bearer")
 
 
 @dataclass(frozen=True)
@@ -62,33 +70,58 @@ def summarise(
     return list(map(Group, names, counts.tolist(), *means))
 
 
-def routes(trace: Trace) -> tuple[list[str], NDArray[np.int32]]:
-    """The routes, without queries, which can hold secrets, and each request's index among them."""
-    indexes: dict[str, int] = {}
-    keys = (trace.keys or ())[:: len(trace) // _SAMPLE + 1]
-    sample = [(key or "").partition("?")[0][:KEY_LENGTH] for key in keys]
+def routes(trace: Trace) -> Members:
+    """As templates, with no query, id or segment that could be a secret."""
+    keys = trace.keys or [None] * len(trace)
+    sample = [(key or "").partition("?")[0][:KEY_LENGTH] for key in _sample(keys)]
     segments = Segments()
     for path in sample:
         segments.count(path)
-    seen = Counter(segments.route(path).by_values for path in sample)
+    shown = lru_cache(MOST_NAMES)(shown_route)
 
-    def index(key: str) -> int:
-        _, named, merged = segments.route(key[:KEY_LENGTH])
-        route = (named if seen[named] >= _COMMON else merged) or "(no key)"
-        if route not in indexes and len(indexes) >= MAX_ROUTES:
-            route = OTHER_ROUTES
-        return indexes.setdefault(route, len(indexes))
+    def name(key: str) -> str:
+        return shown(segments.route(key[:KEY_LENGTH]).by_either) if key else "(no key)"
 
-    member = _by_key(trace, lru_cache(MAX_ROUTES)(index))
-    return list(indexes), member
+    return _members(chain.from_iterable(without_ids(keys)), sample, name, "(other routes)")
+
+
+def flows(trace: Trace, config: Config, field: str) -> Members:
+    """`field` is where they come from, which may say that they are credentials."""
+    secret = bool(_SECRET_FIELD.search(field or config.proxy.flow or ""))
+
+    def name(flow: str | None) -> str:
+        if flow and flow in config.flows.weights and not secret:
+            return flow
+        return shown_flow(flow, secret) if flow else "(no flow)"
+
+    return _members(trace.flows or (), _sample(trace.flows or ()), name, "(other flows)")
+
+
+def _sample(labels: Sequence[str | None]) -> Sequence[str | None]:
+    return labels[:: len(labels) // _SAMPLE + 1]
+
+
+def _members(
+    labels: Iterable[_T], sample: Iterable[_T], name_of: Callable[[_T], str], others: str
+) -> Members:
+    """The commonest keep their names however late they come, as a flood may."""
+    indexes: dict[str, int] = {}
+    common = {name_of(label) for label, _ in Counter(sample).most_common(MOST_NAMES // 100)}
+
+    @lru_cache(MOST_NAMES)
+    def index(label: _T) -> int:
+        name = name_of(label)
+        if name not in indexes and name not in common and len(indexes) >= MOST_NAMES:
+            name = others
+        return indexes.setdefault(name, len(indexes))
+
+    member = np.fromiter(map(index, labels), np.int32)
+    return list(map(printable, indexes)), member
 
 
 def classes(trace: Trace, config: Config) -> NDArray[np.int32]:
     """Each request's named class, counted from 1, or 0 if it has none."""
-    return _by_key(trace, Classifier([(), *(cls.match for cls in config.classes.values())]))
-
-
-def _by_key(trace: Trace, index: Callable[[str], int]) -> NDArray[np.int32]:
+    index = Classifier([(), *(cls.match for cls in config.classes.values())])
     if trace.keys is None:
         return np.full(len(trace), index(""), np.int32)
     paths = ((key or "").partition("?")[0] for key in trace.keys)

@@ -11,6 +11,7 @@ from sojourn.replay.report import charts
 from sojourn.replay.report.breakdown import Breakdown
 from sojourn.replay.report.comparison import BASELINE, Comparison
 from sojourn.replay.report.frontier import frontier
+from sojourn.replay.report.groups import Members
 from sojourn.replay.report.losses import loss_for
 from sojourn.replay.report.settings import config_text
 from sojourn.replay.report.verdict import judge
@@ -29,10 +30,18 @@ _METHOD = (
 
 
 def render(
-    comparison: Comparison, runs: Mapping[str, Replay], source: str, notes: Sequence[str] = ()
+    comparison: Comparison,
+    runs: Mapping[str, Replay],
+    routes: Members,
+    source: str,
+    notes: Sequence[str],
+    addresses: bool,
 ) -> str:
-    """`runs` has a replay for each policy of `comparison`: FCFS and at least one other."""
-    breakdown = Breakdown(comparison, runs)
+    """`runs` has a replay for each policy of `comparison`: FCFS and at least one other.
+
+    `addresses` says that the flows are clients' addresses or host names.
+    """
+    breakdown = Breakdown(comparison, runs, routes)
     headings, *rows = comparison.table()
     drawn, left_out = _legible(comparison, runs)
     with charts.style():
@@ -41,6 +50,8 @@ def render(
             "Latency": [*left_out, _distributions(comparison, drawn)],
             "Mean against spread": _trade_off(comparison, runs),
             "Routes that win and lose": breakdown.routes(),
+            "By route": breakdown.largest("routes"),
+            "By tenant": breakdown.largest("flows", addresses),
             "Learned classes": breakdown.learned_classes() + breakdown.named_classes(),
             "The plan over time": _over_time(comparison, drawn),
             "A config to paste": _config(comparison, runs),
@@ -84,10 +95,13 @@ def _head(source: str) -> Html:
     )
 
 
-def _image(figure: Figure, description: str) -> Html:
-    data = base64.b64encode(charts.svg(figure)).decode()
-    image = tag("img", src=f"data:image/svg+xml;base64,{data}", alt=description)
-    return tag("div", image, class_="wide")
+def _images(figures: Sequence[Figure]) -> Html:
+    """Side by side, or on a phone one under another."""
+    images = []
+    for figure in figures:
+        source = f"data:image/svg+xml;base64,{base64.b64encode(charts.svg(figure)).decode()}"
+        images.append(tag("img", src=source, alt=figure.axes[0].get_title("left")))
+    return tag("div", *images, class_="charts")
 
 
 def _departures(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
@@ -115,7 +129,7 @@ def _departures(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html
 def _distributions(comparison: Comparison, runs: Mapping[str, Replay]) -> Html:
     limits = {"target": comparison.within, "patience": comparison.patience}
     marked = {name: limit for name, limit in limits.items() if limit}
-    return _image(charts.distributions(runs, marked), "Latency by policy")
+    return _images(charts.distributions(runs, marked))
 
 
 def _trade_off(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
@@ -134,15 +148,13 @@ def _trade_off(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]
         if comparison.config.quantum:
             text += " They pause nothing, so a preemptive policy can lie beyond it."
     figure = charts.trade_off(comparison.figures, curve)
-    return [tag("p", text), _image(figure, "Mean and standard deviation of each policy's latency")]
+    return [tag("p", text), _images([figure])]
 
 
 def _over_time(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
     run = runs.get("auto")
     tuned = run if run and run.decisions else None
-    loss = loss_for(comparison)
-    figure = charts.over_time(comparison.trace, runs, loss, tuned)
-    image = _image(figure, f"{loss.title} and the plan, over time")
+    image = _images(charts.over_time(comparison.trace, runs, loss_for(comparison), tuned))
     if tuned is None:
         why = "The log is too short for auto to judge a plan." if run else "Every plan is fixed."
         return [tag("p", why), image]
@@ -167,8 +179,8 @@ def _config(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
     usage = tag(
         "p",
         "Save it as sojourn.yaml, for ",
-        tag("code", "sojourn proxy --config"),
-        " or ",
+        tag("code", "sojourn proxy --config sojourn.yaml --upstream URL"),
+        ", where the URL is your service's, or for ",
         tag("code", "Dispatcher.from_config"),
         ".",
     )

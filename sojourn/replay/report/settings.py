@@ -10,6 +10,7 @@ from sojourn.runtime.plan import Plan
 _SCHEDULING = {
     *("max_queue", "timeout", "classes", "thresholds", "slopes", "offsets", "levels", "weights"),
     *("parameter", "exponents", "rank", "seed", "quantum", "target", "controller"),
+    *("flows", "isolate"),
 }
 
 
@@ -26,7 +27,8 @@ def config_text(comparison: Comparison, learned: Plan | None) -> str:
     settings = {"version": config.version, "slots": config.slots, "policy": policy, **own}
     if config.proxy.flow:
         settings["proxy"] = {"flow": config.proxy.flow}
-    text = yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
+    text = "# The proxy also needs --upstream, with the URL of your service.\n"
+    text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     untuned = not own.keys() & {"thresholds", "slopes", "offsets"}
     if policy == "auto" and untuned and learned and learned.thresholds:
         text += _as_a_comment(learned)

@@ -22,6 +22,8 @@ class Verdict:
 
 def judge(comparison: Comparison) -> Verdict | None:
     """None unless there is FCFS and another policy to compare."""
+    if comparison.failure:
+        return Verdict(False, f"No verdict: {comparison.failure}.")
     if comparison.challenger == BASELINE or BASELINE not in comparison.figures:
         return None
     if comparison.timed:

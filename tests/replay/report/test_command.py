@@ -30,16 +30,18 @@ def test_json_has_the_worked_figures_and_stdout_has_nothing_else(tmp_path):
     assert (output["requests"], output["skipped"], *output["policies"]) == (3, 1, "fcfs", "auto")
     expected = {"mean_wait": 6.5 / 3, "mean": 14 / 3, "sd": (7 / 18) ** 0.5, "p50": 4.5}
     expected |= {"p99": 5.48, "max": 5.5, "refused": 0, "slots": 1}
+    del output["policies"]["fcfs"]["routes"], output["policies"]["fcfs"]["flows"]
     assert output["policies"]["fcfs"] == pytest.approx(expected)
     assert result.stderr.startswith(f"Skipped 1 line. The first is {path}, line 5: 'oops' is not")
 
 
 def test_the_table_and_the_verdict(tmp_path):
     result = sojourn("replay", write_trace(tmp_path / "t.csv", mixed()), "--slots", 2)
-    heading, table, verdict = result.stdout.split("\n\n")
+    heading, table, verdict, routes = result.stdout.split("\n\n")
     assert heading.startswith("1,500 requests over")
     assert [line.split()[0] for line in table.splitlines()] == ["policy", "fcfs", "auto"]
     assert verdict.startswith("auto cuts the mean wait by")
+    assert routes.startswith("route") and " -> " in routes and "secret" not in routes
     assert result.stderr == ""
 
 

@@ -59,7 +59,7 @@ def test_the_pasted_config_keeps_scheduling_settings_and_no_address(tmp_path):
 
 
 def test_routes_drop_queries_and_identifiers_and_are_bounded(monkeypatch):
-    monkeypatch.setattr(groups, "MAX_ROUTES", 2)
+    monkeypatch.setattr(groups, "MOST_NAMES", 2)
     keys = ["GET /users/1?token=x", None, "GET /users/22", "GET /a", "GET /b"]
     names, member = groups.routes(Trace(np.arange(5.0), np.ones(5), keys))
     assert names == ["GET /users/*", "(no key)", "(other routes)"]
@@ -106,7 +106,7 @@ def test_a_share_is_never_rounded_to_none_or_all():
 
 
 def test_a_segment_is_an_id_by_how_many_values_it_takes():
-    keys = [f"GET /models/{size}-2025-03-01" for size in ("large", "small")] * 200
+    keys = [f"GET /models/{size}" for size in ("large", "small")] * 200
     keys += [f"GET /users/{a}{b}" for a in "abcdefghijklm" for b in "nopqrstuvwxyz"]
     names, _ = groups.routes(Trace(np.zeros(len(keys)), np.ones(len(keys)), keys))
     assert names == [*keys[:2], "GET /users/*"]

@@ -9,6 +9,7 @@ from sojourn.config import load_config
 from sojourn.controllers.decision import Decision
 from sojourn.replay import replay, session
 from sojourn.runtime.plan import Plan
+from sojourn.text.routes import shown_route
 from tests.replay.report.traffic import QUICK, SLOW, figures, mixed, sojourn, write_trace
 
 
@@ -101,11 +102,15 @@ def test_in_a_browser_routes_stay_text_and_nothing_is_fetched(report):
         assert page.title() == "sojourn replay of <i>$x$.csv"
         assert page.inner_text("h1").startswith("auto cuts the mean wait by")
         # The quick route wins and the slow one loses, in that order.
-        assert page.locator(".routes code").all_text_contents() == [QUICK, SLOW]
+        assert page.locator(".routes code").all_text_contents() == list(
+            map(shown_route, [QUICK, SLOW])
+        )
         assert page.locator("script, b, i, [onerror]").count() == 0
         assert "</pre><b>x</b>" in page.inner_text("#config")
         drawn = page.evaluate("[...document.images].map(image => image.naturalWidth > 0)")
-        assert drawn == [True] * 3
+        assert drawn == [True] * 5
+        widths = page.evaluate("[...document.images].map(i => [i.width, i.naturalWidth])")
+        assert all(0.8 * natural < width <= 400 for width, natural in widths)
         assert page.evaluate("document.documentElement.scrollWidth") <= 400
         overflows = "[...document.querySelectorAll('table')].map(t => t.scrollWidth > 400)"
         assert not any(page.evaluate(overflows))

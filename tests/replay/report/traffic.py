@@ -8,7 +8,7 @@ from click.testing import CliRunner
 
 from sojourn.cli import main
 
-QUICK = "GET /<img src=x onerror=document.title='hit'></code></td>$a_$"
+QUICK = "GET /<img src=x onerror=document.title='hit'></code></td>$a_$/<b>bold<i>"
 SLOW = "GET /$\\frac{$/\"'&amp;<b>東京</b><script>document.title='hit'</script>"
 
 
