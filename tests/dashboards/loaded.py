@@ -23,8 +23,8 @@ def get(port, path, **parameters):
 
 
 class Loaded:
-    def __init__(self, running, quick, slow):
-        self.running = running
+    def __init__(self, running, upstream, quick, slow):
+        self.running, self.upstream = running, upstream
         self.admin = running.admin_port
         self.statuses = Counter()
         self._keys = [slow, slow, quick, quick, quick, quick] * 8
@@ -56,4 +56,4 @@ def proxy(folder, quick="GET /quick", slow="GET /slow", **settings):
         processes.upstream() as upstream,
         processes.proxy("--upstream", upstream.url, "--config", str(config)) as running,
     ):
-        yield Loaded(running, quick, slow)
+        yield Loaded(running, upstream, quick, slow)

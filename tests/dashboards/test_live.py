@@ -19,6 +19,7 @@ from sojourn.controllers.decision import Decision
 from sojourn.controllers.objective import Summary
 from sojourn.controllers.solver import InlineSolver
 from sojourn.engine import Engine
+from sojourn.engine.stats import GroupStats, Recent, Trial
 from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
 from tests.dashboards.loaded import SLOTS, get, proxy
@@ -78,12 +79,15 @@ class Timed:
         plan = Plan("boost", (1.0,), offsets=(2.0, 0.0))
         decision = Decision(0, "kept", "", plan, self._summary, self._summary)
         known = {"plan": plan, "decisions": (decision,), "patience": {"": 2.5}}
+        recent = Recent(8, answered=2, gave_up=6, mean_wait=1)
+        groups = [GroupStats('GET /"a"', 2, 9, "share", 4, 3, 0.75, recent, 1), GroupStats("b")]
+        known |= {"routes": groups, "flows": groups, "trial": Trial(1.5, 4, 5, 0.1), "load": 0.5}
         return replace(self._engine.stats(self._now), **known)
 
 
 def two_dispatchers():
     registry = CollectorRegistry()
-    register(Timed(3, 0.1), registry, name="db")
+    register(Timed(3, 0.1), registry, name="db", names=True)
     register(Timed(5, 0.3), registry, name="api")
     return registry
 
@@ -183,7 +187,7 @@ def test_panels_agree_with_the_clients_and_the_status_page(prometheus, capped, t
     assert 0 < shown("Refused", "Refused") < shown("Refused", "Refused", targeted) < 1
     replay = capped.status()["replay"]
     saved = 1 - replay["current"]["mean_wait"] / replay["fcfs"]["mean_wait"]
-    assert shown("Wait saved", "Wait saved", capped) == pytest.approx(saved)
+    assert shown(*["Wait saved, replayed"] * 2, capped) == pytest.approx(saved)
     assert saved > 0
 
 
@@ -201,6 +205,17 @@ def test_the_overview_shows_one_dispatcher_or_all(prometheus):
     assert shown("Late", "Late", "db") == pytest.approx(0.5)
     assert shown("Wasted", "Wasted", "db") == pytest.approx(0.75)
     assert shown("Patience", "{{class}}", ".*") == 2.5
+
+
+@pytest.mark.service("prometheus")
+def test_the_overview_names_the_routes_of_those_that_asked(prometheus):
+    def shown(title):
+        series = prometheus.panel(QUERIES["overview", title, "{{route}}"], ".+", "app")
+        return {labels["route"]: value for labels, value in series}
+
+    assert shown("Not answered in time by route") == {'GET /"a"': 0.75, "not named": 0.75}
+    by_slots = {'GET /"a"': 0.75 * 3 / 8, "not named": 0.75 * 5 / 8, "b": 0}
+    assert shown("Slot time by route") == pytest.approx(by_slots)
 
 
 @pytest.mark.service("prometheus")
@@ -244,16 +259,22 @@ def test_the_manual_lists_exactly_what_is_exported(capped, targeted):
             for sample in family.samples:
                 labels.update(sample.labels.keys() - {"le", "dispatcher"})
                 if not name.startswith("sojourn_proxy"):
-                    values.update(map(sample.labels.get, ("outcome", "reason", "action", "plan")))
+                    values.update(
+                        map(sample.labels.get, ("outcome", "reason", "action", "plan", "result"))
+                    )
     manual = (ROOT / "docs/monitoring.md").read_text("utf-8")
-    rows = re.findall(r"^\| `(sojourn_\w+)` \| (\w+) \|([^|]*)\|", manual, re.MULTILINE)
-    listed = {name: (kind, set(re.findall(r"\w+", labels))) for name, kind, labels in rows}
+    listed = {}
+    for names, kind in re.findall(r"^\| (`sojourn_.*?) \| (\w+) \|", manual, re.MULTILINE):
+        if "_route_" in names:
+            names += names.replace("route", "flow")
+        for name, labels in re.findall(r"`(\w+)(.*?)`", names):
+            listed[name] = kind, set(re.findall(r"\w+", labels))
     assert listed == exported
     assert [value for value in values - {None} if f"`{value}`" not in manual] == []
 
 
 def test_the_manual_lists_every_rule():
     manual = (ROOT / "docs/monitoring.md").read_text("utf-8")
-    listed = re.findall(r"^\| `(Sojourn\w+|\w+:[\w:]+)` \|", manual, re.MULTILINE)
+    listed = re.findall(r"`(Sojourn\w+|\w+:[\w:]+)`", manual)
     rules = re.findall(r"- (?:alert|record): (.*)", RULES.read_text())
     assert set(listed) == {re.sub(r"rate\d+[mh]$", "rate5m", name) for name in rules}

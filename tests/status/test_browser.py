@@ -39,14 +39,18 @@ def shows(page, selector, text):
     playwright.expect(page.locator(selector)).to_contain_text(text, timeout=30_000)
 
 
-def test_it_follows_the_queue_keeps_names_as_text_and_says_when_it_is_stale(stack, tmp_path):
+def test_it_follows_an_outage_keeps_names_as_text_and_says_when_it_is_stale(stack, tmp_path):
     classes = {NAMES[0]: {"match": "/quick"}, NAMES[1]: {"match": "/other", "slope": 2}}
-    loaded = stack.enter_context(proxy(tmp_path, slow=ROUTE, classes=classes))
+    classes["a_name_that_is_very_long_and_has_nowhere_to_break_at_all"] = {"match": "/long"}
+    settings = {"classes": classes, "target": {"within": 60}, "proxy": {"outage_timeout": 60}}
+    loaded = stack.enter_context(proxy(tmp_path, slow=ROUTE, **settings))
     loaded.learn()
     page, requests, complaints = visit(stack, loaded)
-    shows(page, "#replayed", "less than they would first come, first served")
+    shows(page, "#replayed", "not measured")
     shows(page, "#served", f"{loaded.statuses[200]:,}")
     shows(page, "ol", "Changed the plan")
+    assert "Upstream" not in page.locator("#banners").inner_text()
+    page.locator(".wide:has(.classes)").evaluate("box => { box.focus(); window.box = box }")
 
     for _ in range(SLOTS + 3):
         client = stack.enter_context(socket.create_connection(("127.0.0.1", loaded.running.port)))
@@ -58,17 +62,26 @@ def test_it_follows_the_queue_keeps_names_as_text_and_says_when_it_is_stale(stac
     # By now the script has parsed and shown a fetched copy.
     names = page.locator(".classes bdi").all_text_contents()
     assert names == [cls["name"] for cls in loaded.status()["classes"]]
-    assert names[:3] == [*NAMES, "size-0"]
+    assert names[:2] == NAMES and "size-0" in names
+    assert page.evaluate("document.activeElement === box")
     assert page.title() == "sojourn status"
     assert page.locator("main script, img, b, [onerror]").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 400
+    page.set_viewport_size({"width": 1024, "height": 800})
+    assert page.evaluate("box.scrollWidth <= box.clientWidth")
     assert set(requests) == {page.url}
     assert complaints == []
 
-    page.evaluate("getSelection().selectAllChildren(document.querySelector('header strong'))")
+    shows(page, "#banners", f"Upstream {loaded.upstream.url} seems hung")
+
+    # Selecting text holds the figures still, but hides no trouble.
+    page.evaluate("getSelection().selectAllChildren(document.querySelector('h1'))")
+    loaded.upstream.process.kill()
+    loaded.running.process.terminate()
+    shows(page, "#banners", f"Upstream {loaded.upstream.url} is down")
+    shows(page, "#banners", "Draining")
     shows(page, "#pulse", "paused")
-    page.evaluate("getSelection().removeAllRanges()")
-    shows(page, "#pulse", "live")
     loaded.running.process.kill()
-    shows(page, "#pulse", "these figures are old")
+    shows(page, "#pulse", "no answer")
     shows(page, "#waiting", "3")
+    assert page.evaluate("getSelection().toString()").strip() == page.locator("h1").inner_text()
