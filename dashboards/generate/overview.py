@@ -51,7 +51,7 @@ _LOAD_MEANS = "Offered work, refused requests included, as a share of the slots.
 _OFFERED = f"{_rate('jobs_total')} + {_rate('refusals_total')}"
 _LATE = _share("late_jobs_total", "timed_jobs_total")
 _LATE_MEANS = "The share of requests with a latency target that missed it, or were refused."
-_FAILED_MEANS = "The share of requests that raised, or got a status of 400 or more."
+_FAILED_MEANS = "The share of requests that raised, or got a 5xx or a 429."
 _STUCK_MEANS = "Requests that have held a slot for far longer than was predicted."
 _STARVING_MEANS = "Routes that have few of their requests served, or none."
 _WASTED = _share("wasted_work_seconds_total", "work_seconds_total")
@@ -65,15 +65,16 @@ def _at_a_glance() -> list[list[Panel]]:
             title, "percentunit", description, query, above={orange: "orange", red: "red"}
         )
 
-    def ended(outcomes: str) -> str:
-        series = _series("jobs_total", f'outcome=~"{outcomes}"')
-        return f"sum(rate({series}[$__rate_interval]))"
+    def lately(*matchers: str) -> str:
+        return f"sum(sum_over_time({_series('requests_per_second', *matchers)}[$__rate_interval]))"
 
-    refused, left = _rate("refusals_total"), ended("cancelled|abandoned")
+    failed = lately('result="failed"') + f" / ({lately()} > 0)"
+    gone = _series("jobs_total", 'outcome=~"cancelled|abandoned"')
+    refused, left = _rate("refusals_total"), f"sum(rate({gone}[$__rate_interval]))"
     starving = f"count(sum by (route) ({_series('route_starving')}) > 0) or 0 * {_SLOTS}"
     stuck = f"sum({_series('slots_stuck')})"
     hurting = [
-        of_requests("Failed", _FAILED_MEANS, ended("failed"), 0.01, 0.1),
+        figure("Failed", "percentunit", _FAILED_MEANS, failed, above={0.01: "orange", 0.05: "red"}),
         figure("Late", "percentunit", _LATE_MEANS, _LATE, above={0.01: "orange", 0.1: "red"}),
         of_requests("Given up", "The share of requests whose client left.", left, 0.01, 0.1),
         of_requests(

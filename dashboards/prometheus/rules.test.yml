@@ -151,15 +151,13 @@ tests:
   - name: failures are a share of all requests, and a few or a minute of them raise no alert
     interval: 1m
     input_series:
-      - {series: 'sojourn_jobs_total{job="shop", outcome="ok"}', values: 0+60x20}
-      - {series: 'sojourn_jobs_total{job="shop", outcome="failed"}', values: 0+120x20}
-      - {series: 'sojourn_refusals_total{job="shop", reason="shed"}', values: 0+60x20}
-      - {series: 'sojourn_jobs_total{job="few", outcome="ok"}', values: 0+600x20}
-      - {series: 'sojourn_jobs_total{job="few", outcome="failed"}', values: 0+30x20}
-      - {series: 'sojourn_refusals_total{job="few", reason="shed"}', values: 0x20}
-      - {series: 'sojourn_jobs_total{job="blip", outcome="ok"}', values: 0+60x5 300+60x14}
-      - {series: 'sojourn_jobs_total{job="blip", outcome="failed"}', values: 0x5 60x14}
-      - {series: 'sojourn_refusals_total{job="blip", reason="shed"}', values: 0x20}
+      - {series: 'sojourn_requests_per_second{job="shop", result="answered"}', values: 1x20}
+      - {series: 'sojourn_requests_per_second{job="shop", result="failed"}', values: 2x20}
+      - {series: 'sojourn_requests_per_second{job="shop", result="refused"}', values: 1x20}
+      - {series: 'sojourn_requests_per_second{job="few", result="answered"}', values: 97x20}
+      - {series: 'sojourn_requests_per_second{job="few", result="failed"}', values: 3x20}
+      - {series: 'sojourn_requests_per_second{job="blip", result="answered"}', values: 9x4 0 9x14}
+      - {series: 'sojourn_requests_per_second{job="blip", result="failed"}', values: 0x4 9 0x14}
     alert_rule_test:
       - alertname: SojournFailing
         eval_time: 10m

@@ -13,10 +13,11 @@ groups:
           sum by (job, dispatcher) (rate(sojourn_refusals_total{reason!="closed"}[5m]))
           / (job:sojourn_requests:rate5m > 0)
 
+      # Not from sojourn_jobs_total, where a client's own mistake, such as a 404, is a failure too.
       - record: job:sojourn_failures_per_request:ratio_rate5m
         expr: |
-          sum by (job, dispatcher) (rate(sojourn_jobs_total{outcome="failed"}[5m]))
-          / (job:sojourn_requests:rate5m > 0)
+          sum by (job, dispatcher) (sum_over_time(sojourn_requests_per_second{result="failed"}[5m]))
+          / (sum by (job, dispatcher) (sum_over_time(sojourn_requests_per_second[5m])) > 0)
 
       - record: job:sojourn_load:ratio
         expr: |
@@ -118,10 +119,9 @@ groups:
           summary: "Requests wait on {{ $labels.instance }}, and none has finished in 10 minutes."
           description: Every slot is held by work that does not end. Check the upstream.
 
-      # A status of 400 or more is a failure, so raise the share if yours has many of 404 or 401.
       - alert: SojournFailing
-        expr: job:sojourn_failures_per_request:ratio_rate5m > 0.25
-        for: 5m
+        expr: job:sojourn_failures_per_request:ratio_rate5m > 0.05
+        for: 6m  # longer than the window, so that one bad minute wakes no one
         labels:
           severity: critical
         annotations:

@@ -46,6 +46,8 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
     yield gauge("slots_stuck", "Jobs that run far past their predicted time.", facts["stuck"])
     yield gauge("draining", "1 once it takes no new jobs.", facts["closed"])
     yield gauge("dry_run", "1 while nothing is limited.", facts["dry_run"])
+    text, ended = "Jobs that ended in the last seconds, by how.", _rates(facts["recent"])
+    yield gauges("requests_per_second", text, "result", ended)
     for key, name, text in _TRIAL:
         yield gauge(f"dry_run_{name}", f"In a dry run, {text}.", (facts["trial"] or {}).get(key))
     for kind, label in KINDS.items():
@@ -64,13 +66,15 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
             labels=[label, "result"],
         )
         for group in groups:
-            recent = group["recent"]
             if group["held_back"]:
                 held.add_metric([group["name"], group["held_back"]], 1)
-            for result in RESULTS:
-                rate = recent[result] / max(recent["seconds"], 1.0)
+            for result, rate in _rates(group["recent"]):
                 rates.add_metric([group["name"], result], rate)
         yield from (held, rates)
+
+
+def _rates(recent: Facts) -> list[tuple[str, float]]:
+    return [(result, recent[result] / max(recent["seconds"], 1.0)) for result in RESULTS]
 
 
 def _may_name(kind: str, group: Facts) -> bool:

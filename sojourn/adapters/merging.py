@@ -6,7 +6,9 @@ from statistics import fmean
 
 from prometheus_client.metrics_core import Metric
 
-__all__ = ["Report", "add", "merge", "report_of"]
+from sojourn.runtime.job import OUTCOMES
+
+__all__ = ["Report", "add", "merge", "report_of", "totals"]
 
 Labels = tuple[tuple[str, str], ...]
 Series = tuple[str, Labels]
@@ -66,6 +68,27 @@ def merge(families: Iterable[Metric], live: Sequence[Report], past: Report) -> I
         for (sample, labels), value in samples.items():
             whole.add_sample(sample, dict(labels), value)
         yield whole
+
+
+def totals(whole: Report) -> dict[str, object]:
+    """What the status page takes from the merged metrics, by its own keys."""
+
+    def total(name: str, outcome: str | None = None) -> float:
+        samples = whole.get(f"sojourn_{name}", {}).items()
+        return sum(v for (_, labels), v in samples if not outcome or labels[-1][1] == outcome)
+
+    counts = {"slots": "slots", "running": "slots_in_use"}
+    counts |= {"waiting": "queue_depth", "overdue": "queue_overdue"}
+    timed, work = total("timed_jobs"), total("work_seconds")
+    return {
+        **{key: round(total(name)) for key, name in counts.items()},
+        "load": total("load_ratio"),
+        "outcomes": {
+            each: round(total("jobs", each) + total("refusals", each)) for each in OUTCOMES
+        },
+        "late": total("late_jobs") / timed if timed else None,
+        "wasted": total("wasted_work_seconds") / work if work else None,
+    }
 
 
 def _value(report: Report, gauge: str, labels: Labels) -> float:

@@ -111,11 +111,7 @@ class _Export(Collector):
             self.workers = Workers.of(source, directory, name)
 
     def read(self) -> tuple[list[Metric], Facts]:
-        return (
-            read(self.source)
-            if self.workers is None
-            else (self.workers.collect(), read(self.source)[1])
-        )
+        return read(self.source) if self.workers is None else self.workers.collect()
 
     def collect(self) -> list[Metric]:
         found, facts = self.read()

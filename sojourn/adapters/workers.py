@@ -3,7 +3,7 @@
 prometheus_client's own multi-process mode cannot do this: it has no place for values that are
 computed when scraped, and it keeps the files of every worker that has ever lived.
 
-    worker-ID.json   a worker's samples, replaced about once a second
+    worker-ID.json   a worker's samples and status, replaced about once a second
     worker-ID.lock   locked while that worker lives; the kernel unlocks it however it dies
     past.json        the counts of all dead workers, added up
     lock             held to join, and to read or add to the past
@@ -29,13 +29,15 @@ import uuid
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from prometheus_client.metrics_core import Metric
 
-from sojourn.adapters.merging import Report, Samples, add, merge, report_of
-from sojourn.adapters.metrics import Source, families
+from sojourn.adapters.merging import Report, Samples, add, merge, report_of, totals
+from sojourn.adapters.metrics import Source, families, read
 from sojourn.errors import ConfigError
+from sojourn.status.facts import VERSION, Facts
+from sojourn.status.pooling import pooled
 from sojourn.system import forks
 from sojourn.system.drafts import discard_drafts, replacing
 
@@ -48,6 +50,13 @@ _INTERVAL = 1.0
 _SHARE_OF_TIME = 0.01  # with very many classes, a worker writes less often than that
 
 _Role = Literal["outside", "standby", "worker"]
+
+
+class _File(NamedTuple):
+    report: Report
+    counted: list[str]
+    status: Facts | None
+    """None if its worker's release writes none, or another version. Its samples still count."""
 
 
 class Workers(forks.Watcher):
@@ -111,14 +120,16 @@ class Workers(forks.Watcher):
                 log.warning("could not write metrics to %s: %s", self._folder, error.strerror)
             self._failing = True
 
-    def collect(self) -> list[Metric]:
-        """The metrics of all workers. If it cannot have them it raises, and the scrape fails."""
+    def collect(self) -> tuple[list[Metric], Facts]:
+        """The metrics and status of all workers. If it cannot have them it raises."""
         if self._pid != os.getpid():
             self.join()
-        own = self._publish()
+        own, facts = self._publish()
         with self._exclusive():
             live, past = self._survey(own)
-        return list(merge(own, live, past))
+        whole = list(merge(own, [each.report for each in live], past))
+        known = [each.status for each in live if each.status] or [facts]
+        return whole, pooled(known, {**totals(report_of(whole)), "workers": len(live)})
 
     def before_fork(self) -> None:
         if self._role != "outside":
@@ -170,15 +181,15 @@ class Workers(forks.Watcher):
             self.publish()
             time.sleep(max(_INTERVAL, (time.thread_time() - began) / _SHARE_OF_TIME))
 
-    def _publish(self) -> list[Metric]:
+    def _publish(self) -> tuple[list[Metric], Facts]:
         # Older counts must not replace newer ones, nor a fork copy a dispatcher in mid-read.
         with forks.no_fork:
-            own = families(self._source.stats())
+            own, facts = read(self._source)
             report = report_of(own)
             if self._role == "standby" and _jobs(report) not in ({}, self._at_fork):
                 self._role = "worker"
             if self._role != "worker":
-                return own
+                return own, facts
             lock = self._folder / f"{self._name}.lock"
             if self._alive is None or not lock.exists():  # a cleaner of /tmp may have been
                 with self._exclusive():
@@ -188,17 +199,17 @@ class Workers(forks.Watcher):
                         self._alive = None
                     self._alive = os.open(lock, os.O_CREAT | os.O_RDWR, 0o600)
                     fcntl.flock(self._alive, fcntl.LOCK_EX)
-            _write(lock.with_suffix(".json"), report, [])
-        return own
+            _write(lock.with_suffix(".json"), report, [], facts)
+        return own, facts
 
-    def _survey(self, own: list[Metric]) -> tuple[list[Report], Report]:
+    def _survey(self, own: list[Metric]) -> tuple[list[_File], Report]:
         """Read the live workers, and move the counts of dead ones to the past."""
         archive = self._folder / "past.json"
-        past, counted = _read(archive)
+        past, counted, _ = _read(archive)
         live, dead = [], []
         for lock in sorted(self._folder.glob("worker-*.lock")):
             if _is_held(lock):
-                live.append(_read(lock.with_suffix(".json"))[0])
+                live.append(_read(lock.with_suffix(".json")))
             else:
                 dead.append(lock)
         if dead:
@@ -240,29 +251,32 @@ def _is_held(path: Path) -> bool:
     return False
 
 
-def _write(path: Path, report: Report, counted: list[str]) -> None:
+def _write(path: Path, report: Report, counted: list[str], status: Facts | None = None) -> None:
     rows = {
         family: [(name, dict(labels), value) for (name, labels), value in samples.items()]
         for family, samples in report.items()
     }
     with replacing(path, durable=False) as file:
-        file.write(json.dumps({"counted": counted, "families": rows}))
+        file.write(json.dumps({"counted": counted, "families": rows, "status": status}))
 
 
-def _read(path: Path) -> tuple[Report, list[str]]:
+def _read(path: Path) -> _File:
     try:
         data = json.loads(path.read_bytes())
         report = {
             family: {(name, tuple(labels.items())): float(value) for name, labels, value in rows}
             for family, rows in data["families"].items()
         }
-        return report, list(data["counted"])
+        status = data.get("status") or {"version": None}
+        return _File(
+            report, list(data["counted"]), status if status["version"] == VERSION else None
+        )
     except FileNotFoundError:
         pass
     except (ValueError, LookupError, TypeError, AttributeError):  # as after a loss of power
         kept = path.replace(path.with_name("damaged"))
         log.warning("%s is damaged, so its counts are left out; it is kept as %s", path, kept)
-    return {}, []
+    return _File({}, [], None)
 
 
 _everyone: weakref.WeakValueDictionary[tuple[int, Path], Workers] = weakref.WeakValueDictionary()

@@ -131,7 +131,7 @@ def test_estimates_pool_as_if_one_worker_had_seen_every_job():
     sizes = [[1.0, 2.0, 6.0], [10.0, 30.0]]
     reports = []
     for slots, own in zip((4, 6), sizes, strict=True):
-        config = load_config(slots=slots, controller={"half_life": 1e9})
+        config = load_config(slots=slots, policy="fcfs", controller={"half_life": 1e9})
         engine = Engine(config, InlineSolver())
         jobs = [Job() for _ in own]
         for job in jobs:
@@ -157,7 +157,9 @@ def test_estimates_pool_as_if_one_worker_had_seen_every_job():
 
 def test_the_late_share_and_patience_pool_by_traffic_over_the_workers_that_know_them():
     def worker(jobs, late, patience):
-        engine = Engine(load_config(slots=jobs, controller={"half_life": 1e9}), InlineSolver())
+        engine = Engine(
+            load_config(slots=jobs, policy="fcfs", controller={"half_life": 1e9}), InlineSolver()
+        )
         for job in [Job() for _ in range(jobs)]:
             engine.admit(job, 0.0)
             engine.finish(job, 1.0)

@@ -82,6 +82,7 @@ class Timed:
         recent = Recent(8, answered=2, gave_up=6, mean_wait=1)
         groups = [GroupStats('GET /"a"', 2, 9, "share", 4, 3, 0.75, recent, 1), GroupStats("b")]
         known |= {"routes": groups, "flows": groups, "trial": Trial(1.5, 4, 5, 0.1), "load": 0.5}
+        known["recent"] = recent
         return replace(self._engine.stats(self._now), **known)
 
 

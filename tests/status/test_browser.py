@@ -50,6 +50,7 @@ def test_it_follows_an_outage_keeps_names_as_text_and_says_when_it_is_stale(stac
     shows(page, "#served", f"{loaded.statuses[200]:,}")
     shows(page, "ol", "Changed the plan")
     assert "Upstream" not in page.locator("#banners").inner_text()
+    page.set_viewport_size({"width": 660, "height": 800})  # where the table scrolls
     page.locator(".wide:has(.classes)").evaluate("box => { box.focus(); window.box = box }")
 
     for _ in range(SLOTS + 3):
@@ -64,6 +65,7 @@ def test_it_follows_an_outage_keeps_names_as_text_and_says_when_it_is_stale(stac
     assert names == [cls["name"] for cls in loaded.status()["classes"]]
     assert names[:2] == NAMES and "size-0" in names
     assert page.evaluate("document.activeElement === box")
+    page.set_viewport_size({"width": 400, "height": 800})
     assert page.title() == "sojourn status"
     assert page.locator("main script, img, b, [onerror]").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 400

@@ -32,7 +32,7 @@ def facts(stats, now=END):
 
 
 def text(stats, now=END):
-    page = status_response("/", stats, now)[1].decode()
+    page = status_response("/", stats, now)[1].decode().replace("<wbr>", "")
     return html.unescape(re.sub(r"<[^>]*>", " ", re.search(r"<main.*</main>", page, re.S)[0]))
 
 
