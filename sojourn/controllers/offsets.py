@@ -1,11 +1,8 @@
 """Proposes an offset for each size class."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from sojourn.controllers.thresholds import Partition, propose_partitions
-from sojourn.runtime.plan import Plan
+from sojourn.controllers.thresholds import Partition
 from sojourn.simulation import boost
 from sojourn.simulation.window import Window
 
@@ -13,14 +10,6 @@ from sojourn.simulation.window import Window
 # bursts, which make the true rate far smaller than Poisson arrivals would.
 _RATES = (4.0, 2.0, 1.0, 1 / 2, 1 / 4, 1 / 8, 1 / 16, 1 / 64)
 _START = _RATES.index(1.0)
-
-
-def propose_offsets(window: Window, most: int) -> Iterator[Plan]:
-    """Plans of `boost` with at most `most` size classes. The least offset is 0."""
-    load = window.stable_load
-    for partition in propose_partitions(window, load, most):
-        for offsets in offset_ladder(window, partition)[0]:
-            yield Plan("boost", partition.thresholds, (1.0,) * len(partition), offsets=offsets)
 
 
 def offset_ladder(window: Window, partition: Partition) -> tuple[list[tuple[float, ...]], int]:

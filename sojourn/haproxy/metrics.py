@@ -2,21 +2,20 @@
 
 from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
-from sojourn.adapters.metrics import families
+from sojourn.adapters.group_metrics import present
+from sojourn.adapters.metrics import read
 from sojourn.adapters.prometheus import CONTENT_TYPE
 from sojourn.haproxy.steering import Steering
 from sojourn.status.admin import Content
 
 
 def metrics_page(steering: Steering) -> Content:
-    registry = CollectorRegistry()
-    registry.register(_Collector(steering))
-    return [("content-type", CONTENT_TYPE)], generate_latest(registry)
+    return [("content-type", CONTENT_TYPE)], generate_latest(_Collector(steering))
 
 
 class _Collector(Collector):
@@ -25,7 +24,8 @@ class _Collector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         steering, tuner = self._steering, self._steering.tuner
-        yield from families(steering.stats())
+        own, facts = read(steering)
+        yield from (*own, *present(facts, True))
         yield GaugeMetricFamily(
             "sojourn_haproxy_up", "1 while HAProxy can be steered.", steering.connected
         )

@@ -16,6 +16,7 @@ _INSTEAD = {
     "max_queue": "use 'http-request deny deny_status 503 if { queue ge MOST }'",
     "state": "the map file is what outlasts a restart",
 }
+_SLOTS = {"slots", "max_slots"}
 _TARGETS = ("within", "waits", "wait_ratios")
 
 
@@ -23,14 +24,14 @@ def read_config(path: str | os.PathLike[str] | None) -> Config:
     """Raises ConfigError, and warns of settings that have no effect."""
     config = load(Config, path, defaults={"slots": 1})
     check_expressible(config)
-    for warning in without_effect(config, slots=config.slots > 1):
+    for warning in without_effect(config, slots=config.states_slots and config.slots > 1):
         logging.getLogger("sojourn").warning("%s", warning)
     return config
 
 
 def without_effect(config: Config, slots: bool = False) -> Iterator[str]:
-    """A clause for each setting that is ignored. `slots` says whether to count that one."""
-    for key in sorted(config.model_fields_set - _CHECKED - (set() if slots else {"slots"})):
+    """A clause for each setting that is ignored. `slots` says whether to count their number."""
+    for key in sorted(config.model_fields_set - _CHECKED - (set() if slots else _SLOTS)):
         instead = f"; {_INSTEAD[key]}" if key in _INSTEAD else ""
         instead = instead.replace("MOST", str(max(config.max_queue, 1)))  # 0 would deny all
         yield f"{key} has no effect beside HAProxy{instead}"

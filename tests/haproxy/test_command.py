@@ -125,8 +125,11 @@ def test_what_offsets_cannot_express_is_refused_by_name(site, tmp_path, text, na
         assert result.exit_code == 1 and f"cannot express {named}." in result.stderr
 
 
-def test_a_config_needs_no_slots_and_may_turn_off_what_is_not_given(site, tmp_path, caplog):
-    text = "{isolate: false, flows: {identify: false}, classes: {a: {bypass: false}}}"
+@pytest.mark.parametrize(
+    "text",
+    ["slots: auto", "{isolate: false, flows: {identify: false}, classes: {a: {bypass: false}}}"],
+)
+def test_a_config_needs_no_slots_and_may_turn_off_what_is_not_given(site, tmp_path, caplog, text):
     (config := tmp_path / "config.yaml").write_text(text)
     assert sojourn(site, "--config", config, "--print-config").exit_code == 0
     assert caplog.messages == []
