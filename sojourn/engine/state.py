@@ -4,7 +4,7 @@ The first line has the format's version, the plan and the number of lines that f
 those is one of the predictor's weights: [feature, mean, variance, origin, ratio, error, jobs].
 
 Version 1 is still read. Its rows end after one number that is the origin or the ratio, and its
-first line lacks the fields that have defaults here.
+first line lacks `offsets`, `caution`, `loosest` and `id_places`.
 """
 
 import hashlib
@@ -18,12 +18,11 @@ from typing import Annotated, Any, Self, TextIO
 
 from pydantic import Field, TypeAdapter, ValidationError, model_validator
 
-from sojourn.config.fields import Count, Number, Positive, PositiveCount, Section
-from sojourn.config.model import Config
+from sojourn.config.fields import Count, PositiveCount, Section
+from sojourn.engine.stored_plan import CHOSEN, CheckedPlan
 from sojourn.estimators.predictor import Knowledge
 from sojourn.estimators.weights import Weight
-from sojourn.runtime.plan import MOST_CAUTION, Plan
-from sojourn.runtime.queues import DISCIPLINES
+from sojourn.runtime.plan import Plan
 from sojourn.system.drafts import replacing
 from sojourn.text.encoding import decode
 
@@ -51,30 +50,18 @@ class _Header(Section):
     base: _Bounded | None
     classes: tuple[str, ...]
     slots: PositiveCount
-    policy: str
-    thresholds: tuple[Positive, ...]
-    slopes: tuple[Positive, ...]
-    class_slopes: tuple[Positive, ...]
-    levels: tuple[Positive, ...]
-    weights: tuple[Positive, ...]
-    offsets: tuple[Number, ...] = ()
-    caution: Annotated[float, Field(ge=-MOST_CAUTION, le=MOST_CAUTION)] = 0.0
-    loosest: Number = 0.0
+    plan: CheckedPlan
+    """In the file, its fields stand beside the others."""
     id_places: dict[str, frozenset[int]] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _usable(self) -> Self:
-        Config.model_validate(self.model_dump(include={"slots", *_SETTINGS}))
-        lengths = len(self.class_slopes) == len(self.classes) + 1 and self.slopes and self.weights
-        offsets_fit = len(self.offsets) in (0, len(self.thresholds) + 1)
-        if self.policy not in DISCIPLINES or not lengths or not offsets_fit:
-            raise ValueError("its plan is incomplete")
+        if len(self.plan.class_slopes) != len(self.classes) + 1:
+            raise ValueError("its plan is for other classes")
         return self
 
 
-_SETTINGS = ("policy", "thresholds", "slopes", "levels", "weights")
-"""The fields of a plan that are also settings, and are checked as those are."""
-_PLAN = (*_SETTINGS, "class_slopes", "offsets", "caution", "loosest")
+_PLAN = ("policy", "levels", "weights", *CHOSEN)
 """Not `patience`, which belongs to an overload: a restart begins with an empty queue."""
 
 
@@ -143,14 +130,15 @@ def _parse(text: str) -> Learned:
     version = fields.get("sojourn_state") if isinstance(fields, dict) else None
     if isinstance(version, int) and version > VERSION:
         raise _Newer(f"its format is version {version}, and this release reads {VERSION}")
+    if version is not None:
+        fields["plan"] = {name: fields.pop(name) for name in _PLAN if name in fields}
     header = _Header.model_validate(fields)
     rows = [json.loads(row) for row in lines if row]
     if len(rows) != header.rows:
         raise ValueError(f"it has {len(rows)} of {header.rows} weights")
     weights = _version_1_weights(rows) if header.sojourn_state == 1 else _weights(rows)
     knowledge = Knowledge(header.base, weights, header.id_places)
-    plan = Plan(**header.model_dump(include=set(_PLAN)))
-    return Learned(knowledge, plan, header.classes, header.slots)
+    return Learned(knowledge, header.plan, header.classes, header.slots)
 
 
 def _weights(rows: list[Any]) -> dict[str, Weight]:

@@ -1,6 +1,7 @@
 """How many jobs a member may start. It does no I/O and reads no clock."""
 
 from math import inf
+from typing import Literal
 
 from sojourn.redis.messages import Reply
 
@@ -11,12 +12,26 @@ __all__ = ["Account"]
 # before it is relied on again. Longer rides out slower flapping, but delays the shared order.
 _TRIAL = 1.0
 
+State = Literal["new", "sharing", "alone", "returned", "on trial"]
+Event = Literal["ready", "not ready", "lost", "lasted"]
+# Redis answers "ready", or "not ready" while it awaits a member, or is "lost". It has "lasted" once
+# it has answered for `_TRIAL`. An event that is not listed leaves the state as it is.
+_TRANSITIONS: dict[State, dict[Event, State]] = {
+    "new": {"ready": "sharing", "lost": "alone"},
+    "sharing": {"not ready": "alone", "lost": "alone"},
+    "alone": {"ready": "returned"},
+    "returned": {"not ready": "on trial", "lost": "on trial", "lasted": "sharing"},
+    "on trial": {"lasted": "alone"},
+}
+
 
 class Account:
     """Spends the slots that Redis grants or, when `alone`, keeps within a share of the pool."""
 
     def __init__(self, lease: float, fixed_share: int | None) -> None:
+        self.state: State = "new"
         self.alone = False
+        """Whether the state is one in which it does not rely on Redis."""
         self.session = 0
         self.used = 0
         self._lease = lease
@@ -30,7 +45,6 @@ class Account:
         self._settled_at = -inf
         self._has_peers = False
         self._returned_at = -inf
-        self._on_trial = False
         self._trial_ends = inf
 
     @property
@@ -75,28 +89,28 @@ class Account:
         self.receive(self.session, reply.granted)
         self._has_peers = len(reply.peers) > 1
         self._trial_ends = min(self._trial_ends, now + _TRIAL)
-        if not reply.ready:
-            if self._told_share is not None:
-                self._go_alone(now)
-        elif self._on_trial and now < self._trial_ends:
-            # The others may be using every slot that it has not declared.
-            self._told_share = min(self.share, reply.share)
-        else:
-            if self.alone:
-                self._returned_at = now
-            self.alone, self._on_trial, self._told_share = False, False, reply.share
+        if reply.ready and self.state == "on trial" and now >= self._trial_ends:
+            self._meet("lasted", now)
+        self._meet("ready" if reply.ready else "not ready", now)
+        if reply.ready:
+            # On trial, the others may be using every slot that it has not declared.
+            self._told_share = min(self.share, reply.share) if self.alone else reply.share
 
     def lose(self, now: float) -> None:
         """Redis is out of reach, or has refused a report."""
-        self._go_alone(now)
+        self._meet("lost", now)
         self._trial_ends = inf
         self.session += 1
 
-    def _go_alone(self, now: float) -> None:
-        if self.alone:
-            return
-        self.alone, self._on_trial = True, now < self._returned_at + _TRIAL
-        leased = now < self._good_until
-        self._kept = self._granted + self._surplus if leased else 0
-        others_may_hold = self._told_share is not None and (self._has_peers or not leased)
-        self._settled_at = now + self._lease if others_may_hold else -inf
+    def _meet(self, event: Event, now: float) -> None:
+        if self.state == "returned" and now >= self._returned_at + _TRIAL:
+            self.state = _TRANSITIONS[self.state]["lasted"]
+        self.state = _TRANSITIONS[self.state].get(event, self.state)
+        was_alone, self.alone = self.alone, self.state in ("alone", "on trial")
+        if was_alone and not self.alone:
+            self._returned_at = now
+        elif self.alone and not was_alone:
+            leased = now < self._good_until
+            self._kept = self._granted + self._surplus if leased else 0
+            others_may_hold = self._told_share is not None and (self._has_peers or not leased)
+            self._settled_at = now + self._lease if others_may_hold else -inf

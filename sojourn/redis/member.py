@@ -29,6 +29,7 @@ class Owner(Protocol):
     scheduler: SharedScheduler
     kind: str
     served: int
+    salt: bytes
 
     @property
     def tunes(self) -> bool: ...
@@ -134,6 +135,7 @@ class Member:
                 self.changed()
         self._wake_jobs()
         last, self.reply = self.reply, reply
+        self._owner.salt = reply.salt.encode()
         if last is None or _plan_state(last) != _plan_state(reply):
             self.on_plan_change()
         return reply
@@ -161,6 +163,7 @@ class Member:
             "tunes": self._owner.tunes,
             "served": self._owner.served,
             "backlog": room.backlog,
+            "salt": self.reply.salt if self.reply else secrets.token_hex(16),
         }
         if joining and self.reply is not None and self._lost_at is not None:
             report["away"], report["peers"] = now - self._lost_at, self.reply.peers

@@ -2,21 +2,19 @@
 
 import json
 from dataclasses import asdict, replace
-from itertools import pairwise
-from math import inf
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired, Self, TypedDict
 
-from pydantic import BaseModel, Field, model_validator
+from pydantic import BaseModel, Field
 
 from sojourn.controllers.decision import Decision
-from sojourn.runtime.plan import MOST_CAUTION, Plan
+from sojourn.engine.stored_plan import CHOSEN, CheckedPlan
+from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues import DISCIPLINES
 
 __all__ = ["Reply", "Report", "StoredPlan", "WindowRequest"]
 
 _Count = Annotated[int, Field(ge=0)]
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
-_CHOSEN = ("thresholds", "slopes", "class_slopes", "offsets", "caution", "patience", "loosest")
 
 
 class Report(TypedDict):
@@ -49,6 +47,8 @@ class Report(TypedDict):
     tunes: bool
     served: int
     backlog: float
+    salt: str
+    """It becomes the pool's, if that has none."""
 
 
 class Reply(BaseModel):
@@ -64,6 +64,8 @@ class Reply(BaseModel):
     backlog: _Finite
     served: _Count
     leads: bool
+    salt: str = ""
+    """For digests of credentials, so that all members give a tenant one name."""
     plan_id: Annotated[str, Field(alias="edition")]
     """Names the latest StoredPlan."""
     request_id: Annotated[str, Field(alias="census")]
@@ -90,31 +92,14 @@ class StoredPlan(BaseModel):
 
     kind: str
     policy: Literal["ltfs", "boost"] = "ltfs"
-    plan: Plan
+    plan: CheckedPlan
     decision: Decision | None
-
-    @model_validator(mode="after")
-    def _usable(self) -> Self:
-        plan = self.plan
-        positive = (*plan.thresholds, *plan.slopes, *plan.class_slopes)
-        if (
-            plan.policy != "ltfs"
-            or len(plan.slopes) != len(plan.thresholds) + 1
-            or len(plan.offsets) not in (0, len(plan.slopes))
-            or len(plan.patience) not in (0, len(plan.class_slopes))
-            or not all(0 < number < inf for number in positive)
-            or not all(0 <= time < inf for time in (*plan.offsets, *plan.patience, plan.loosest))
-            or not abs(plan.caution) <= MOST_CAUTION
-            or any(low > high for low, high in pairwise(plan.thresholds))
-        ):
-            raise ValueError("it is not a plan that can be shared")
-        return self
 
     def applied_to(self, own: Plan) -> Plan:
         """`own`, with all that the controller chooses. Raises ValueError if it does not fit."""
-        if len(self.plan.class_slopes) != len(own.class_slopes):
-            raise ValueError("the plan is for other classes")
-        chosen = {name: getattr(self.plan, name) for name in _CHOSEN}
+        if self.plan.policy != "ltfs" or len(self.plan.class_slopes) != len(own.class_slopes):
+            raise ValueError("the plan is for another policy or other classes")
+        chosen = {name: getattr(self.plan, name) for name in (*CHOSEN, "patience")}
         return replace(own, policy=self.policy, **chosen)
 
     @staticmethod

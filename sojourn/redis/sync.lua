@@ -40,6 +40,10 @@ if not meta or (#expired > 0 and not next(members)) then
   changed[META] = meta
 end
 
+if not meta.salt then
+  meta.salt, changed[META] = report.salt, meta
+end
+
 -- A member that is back from an outage cannot trust the table, unless another has been heard
 -- since. If none has, nothing is granted until each peer reports or expires.
 local function await_peers(lost)
@@ -220,4 +224,5 @@ return cjson.encode({
   now = string.format('%.6f', now), recheck = recheck - now, ready = ready, peers = ids,
   granted = me.granted, limit = limit, share = share, backlog = backlog, served = served,
   leads = meta.leader == report.id, edition = plan[1] or '', census = plan[2] or '',
+  salt = meta.salt,
 })
