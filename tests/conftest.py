@@ -13,12 +13,16 @@ def pytest_configure(config):
     os.environ["PATH"] += os.pathsep + "/usr/sbin"
 
 
+def lacking(reason):
+    """A test is skipped for what a machine lacks, except under CI, which must have it all."""
+    (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+
+
 def pytest_runtest_setup(item):
     for marker in item.iter_markers("service"):
         for program in marker.args:
             if shutil.which(program) is None:
-                stop = pytest.fail if os.environ.get("CI") else pytest.skip
-                stop(f"{program} is not installed")
+                lacking(f"{program} is not installed")
 
 
 @pytest.fixture(autouse=True)
@@ -30,6 +34,7 @@ def _log_level():
 
 @pytest.fixture(scope="session")
 def traces():
-    if not (path := find("llm-inference.csv")):
-        pytest.skip(missing("llm-inference.csv"))
+    for name in ("llm-inference.csv", "news-site.csv", "news-site.haproxy.log"):
+        if not (path := find(name)):
+            lacking(missing(name))
     return path.parent

@@ -7,6 +7,7 @@ import pytest
 from sojourn import Dispatcher
 from sojourn.controllers.decision import Decision
 from tests.redis.servers import RedisServer
+from tests.redis.virtual import Pool
 
 
 @pytest.fixture
@@ -26,6 +27,11 @@ async def join(server):
 
     yield join
     await asyncio.wait_for(asyncio.gather(*(dispatcher.aclose() for dispatcher in made)), 20)
+
+
+@pytest.fixture
+def pool(server, monkeypatch):
+    return Pool(server, monkeypatch)
 
 
 class Rounds(list):

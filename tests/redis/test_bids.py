@@ -1,4 +1,4 @@
-"""Redis's one rule, applied to the bids, gives the order in which the room would serve."""
+"""The script, given the members' bids, hands out slots in the order of one queue."""
 
 import random
 import struct
@@ -44,24 +44,34 @@ def lines(bids):
 
 
 @pytest.mark.parametrize("plan", PLANS)
-@pytest.mark.parametrize("seed", range(10))
-def test_three_members_serve_in_the_order_of_one_room(plan, seed):
-    rng, now = random.Random(seed), 1000.0
-    members, single = [room_of(BiddingRoom, plan) for _ in range(3)], room_of(WaitingRoom, plan)
-    for seq, arrival in enumerate(sorted(rng.uniform(now - 30, now) for _ in range(90))):
+@pytest.mark.parametrize("slots", [1, 5])
+def test_three_members_serve_in_the_order_of_one_room(pool, plan, slots):
+    """With five slots, all come free at once, so one call of the script chooses five jobs."""
+    rng, single = random.Random(slots), room_of(WaitingRoom, plan)
+    members = pool.join(slots=slots, policy="fcfs", classes={"other": {}})
+    for engine in members:
+        engine.scheduler.room = room_of(BiddingRoom, plan)
+    for _ in range(slots):
+        pool.add(members[0])
+    pool.run(pool.now)
+    for seq in range(90):
+        pool.run(pool.now + rng.expovariate(3))
         facts = rng.choice([0.1, 0.3, 1.0, 4.0]), rng.randrange(2), rng.choice([None, 5, 12, 40])
-        rng.choice(members).push(job_at(arrival, seq, *facts))
-        single.push(job_at(arrival, seq, *facts))
-
-    def best_bid(room):
-        found = list(lines(room.bids(4, now)))
-        assert sum(waiting for _, waiting, _ in found) == room.depth
-        ranks = [(s * room.strict, s * max(now - origins[0], 0)) for s, _, origins in found]
-        return max(ranks, default=(-1, -1))
+        engine = rng.choice(members)
+        engine.predictor.profile("", None, engine.names[facts[1]], None).predicted = facts[0]
+        job = pool.add(engine, cls=facts[1], within=facts[2])
+        twin = job_at(pool.now, seq, *facts)
+        twin.spread, twin.key = job.spread, job
+        single.push(twin)
 
     while single.depth:
-        now += rng.expovariate(4)
-        assert max(members, key=best_bid).pop(now).seq == single.pop(now).seq
+        pool.run(pool.now + rng.expovariate(4 / slots))
+        ending, pool.started = pool.started, []
+        for job in ending:
+            pool.end(job)
+        pool.run(pool.now)
+        assert set(pool.started) == {single.pop(pool.now).key for _ in range(slots)}
+    assert pool.peak == slots
 
 
 def test_bids_expire_when_a_job_becomes_overdue_and_again_at_its_bound():

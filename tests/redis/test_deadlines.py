@@ -63,8 +63,8 @@ async def test_a_job_at_its_bound_regains_its_turn_though_its_member_has_no_othe
 
 async def test_a_forked_worker_still_sets_overdue_jobs_aside(join):
     parent, worker = join(1, "auto"), join(1, "auto", target={"late_factor": 1e6})
-    worker.engine.leave()
-    worker.engine.start_afresh()
+    worker.engine.before_exit()
+    worker.engine.after_fork()
     async with holding(parent, 1):
         waiter = asyncio.create_task(Gauge().job(worker, 0, within=0.001))
         await eventually(lambda: worker.stats().overdue)

@@ -4,6 +4,7 @@ import asyncio
 import logging
 import signal
 import time
+from pathlib import Path
 
 import pytest
 
@@ -191,10 +192,10 @@ async def test_a_user_with_only_the_documented_rights_on_a_unix_socket(
 ):
     folder = tmp_path_factory.mktemp("r")  # a socket's path must be short
     with RedisServer(folder, "--unixsocket", str(folder / "s")) as server:
-        rights = "~sojourn:* resetchannels &sojourn:* +@hash +@pubsub +@scripting"
-        rights += " +@transaction +@connection +time +expire +del"
+        page = (Path(__file__).parents[2] / "docs" / "redis.md").read_text()
+        [rights] = [line for line in page.splitlines() if line.startswith("~sojourn:")]
         server.client.execute_command("ACL", "SETUSER", "app", "on", ">pw", *rights.split())
-        members = [Dispatcher(2, redis=f"unix://app:pw@{folder}/s") for _ in range(2)]
+        members = [Dispatcher(2, redis=f"unix://app:pw@{folder}/s?db=3") for _ in range(2)]
         gauge = Gauge()
         async with members[0], members[1], gauge.load(members, seconds=0.001):
             await eventually(lambda: all(d.stats().decisions for d in members), 120)

@@ -10,7 +10,7 @@ import pytest
 from sojourn import Overloaded
 from sojourn.config import load_config
 from sojourn.errors import ConfigError
-from tests.redis.members import Gauge, holding, reported, settled
+from tests.redis.members import Gauge, heard, holding, reported, settled
 from tests.waiting import eventually
 
 CLASSES = {"fast": {"slope": 8}, "mid": {"slope": 3}, "slow": {"slope": 1}}
@@ -31,41 +31,42 @@ async def test_one_member_may_use_every_slot_and_pools_are_apart(join):
             await Gauge().job(second, 0, timeout=0.1)
 
 
-@pytest.mark.parametrize("policy", ["ltfs", "priority", "fcfs"])
-async def test_the_order_is_that_of_one_queue(join, policy):
-    members = [join(1, policy, classes=CLASSES) for _ in range(3)]
+@pytest.mark.parametrize(
+    ("policy", "expected"),
+    [("ltfs", "ef ab cd"), ("priority", "ef cd ab"), ("fcfs", "ab cd ef")],
+)
+async def test_the_order_is_that_of_one_queue(join, policy, expected):
+    """Each job has a process to itself, and no delay could change which is due next."""
+    classes = {"ab": {"slope": 1}, "cd": {"slope": 1.000001}, "ef": {"slope": 1e6}}
+    members, turns = [join(1, policy, classes=classes) for _ in range(6)], []
     await settled(*members)
-    rng, waiting, turns = random.Random(1), {}, []
 
-    async def job(dispatcher, name):
-        slot = dispatcher.slot(cls=name)
-        waiting[slot] = CLASSES[name]["slope"]
-        async with slot:
-            turns.append((slot, dict(waiting), freed[-1], time.monotonic()))
-            del waiting[slot]
-            await asyncio.sleep(0.003)
-            freed.append(time.monotonic())
+    async def job(dispatcher, cls, name):
+        async with dispatcher.slot(cls=cls):
+            turns.append(name)
 
     async with holding(members[0], 1):
         tasks = []
-        for name in ["slow"] * 10 + ["mid"] * 10 + ["fast"] * 10:
-            tasks.append(asyncio.create_task(job(rng.choice(members), name)))
-            await asyncio.sleep(0.02)
-        await reported(*members)
-        freed = [time.monotonic()]
+        for dispatcher, (cls, name) in zip(
+            members, [(c, n) for c in classes for n in c], strict=True
+        ):
+            tasks.append(asyncio.create_task(job(dispatcher, cls, name)))
+            await reported(dispatcher)
+            await asyncio.sleep(0.03)
     await asyncio.gather(*tasks)
+    assert turns == list(expected.replace(" ", ""))
 
-    def rank(slot, slope, now):
-        waited = now - slot.arrival
-        return {"ltfs": (0, slope * waited), "priority": (slope, waited), "fcfs": (0, waited)}[
-            policy
-        ]
 
-    # Redis chose between `earliest` and `latest`, knowing each member's clock to a round trip.
-    for chosen, rivals, earliest, latest in turns:
-        best = max(rank(slot, slope, earliest) for slot, slope in rivals.items())
-        assert rank(chosen, rivals[chosen], latest + 0.015) >= best
-    assert len(turns) == 30
+async def test_all_members_have_one_salt_and_keep_it_when_redis_forgets(join, server):
+    members, other = [join(2) for _ in range(2)], join(2, redis={"name": "other"})
+    await settled(*members)
+    await settled(other)
+    [salt] = {dispatcher.engine.salt for dispatcher in members}
+    assert len(salt) >= 16 and salt != other.engine.salt
+    server.client.flushall()
+    for dispatcher in members:
+        await heard(dispatcher)
+    assert {dispatcher.engine.salt for dispatcher in members} == {salt}
 
 
 async def test_no_slot_leaks_through_cancels_timeouts_and_failures(join):

@@ -61,7 +61,7 @@ def stalled(server):
 @contextlib.contextmanager
 def forbidden(server):
     server.client.execute_command("ACL", "SETUSER", "default", "-hset")
-    yield "can't run this command"
+    yield "run th"  # as each server ends "this command", or "the 'hset' command"
     server.client.execute_command("ACL", "SETUSER", "default", "+hset")
 
 
