@@ -5,6 +5,7 @@ Only short names and numbers come out. Of prompts and other free text, only the 
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Any
 
 from pydantic_core import from_json
@@ -17,12 +18,21 @@ _JSON = re.compile(r"\s*application/(?:[\w.-]+\+)?json(?:-rpc)?\s*(?:;|$)", re.I
 _NAME = re.compile(rf"[\w$.:/@+-]{{1,{LONGEST_NAME}}}", re.ASCII)
 _LARGEST_AMOUNT = 1e15
 # The name that a GraphQL document gives its operation, or else the first field that it selects.
+# A search's words come under "query" too, so it takes more than a keyword and a word.
+_KIND = "(?:query|mutation|subscription)"
 _OPERATION = re.compile(
-    r"(?:query|mutation|subscription)\s+(\w+)\s*[({@]"
-    r"|(?:(?:query|mutation|subscription)\s*(?:\([^)]*\)\s*)?)?\{\s*(?:\w+\s*:\s*)?(\w+)\s*[\w({}]",
-    re.ASCII,
+    r"\s*(?:fragment\s+\w+\s+on\s.*?\}\s*)?"
+    rf"(?:{_KIND}\s+(\w+)\s*(?:\(\s*\$\w+\s*:|[{{@])"
+    rf"|(?:{_KIND}\s*(?:\(\s*\$[^)]*+\)\s*)?)?\{{\s*(?:\w+\s*:\s*)?(\w+)\s*[\w({{}}])",
+    re.ASCII | re.DOTALL,
 )
-_OPERATION_SPAN = 512
+_COMMENT = re.compile(r"#[^\r\n]*")
+_OPERATION_SPAN = 4096
+# Parsing holds up the event loop for each value. Of a long body that may have more than these, only
+# this many bytes at each end are read.
+_MOST_VALUES = 20_000
+_START, _END = 65_536, 2048
+_NEXT_FIELD = re.compile(rb',\s*(?=")')
 
 _Path = tuple[str, ...]
 
@@ -42,10 +52,19 @@ _TOKEN_LIMITS = _paths(
     "parameters.max_new_tokens",  # Text Generation Inference
     "sampling_params.max_new_tokens",  # SGLang
     "generationConfig.maxOutputTokens",  # Gemini
+    "generation_config.max_output_tokens",
     "inferenceConfig.maxTokens",  # Bedrock
 )
-_PROMPTS = ("prompt", "messages", "input", "inputs", "contents", "system", "instructions")
-_PROMPT_PARTS = ("content", "parts", "text")
+_PROMPTS = (
+    *("prompt", "suffix", "messages", "input", "instructions", "system"),  # OpenAI, Anthropic
+    *("contents", "systemInstruction", "system_instruction"),  # Gemini
+    *("inputs", "text", "input_ids"),  # Text Generation Inference, SGLang
+    *("documents", "texts"),  # those that rerank and embed
+)
+_PROMPT_PARTS = (
+    *("content", "parts", "text", "thinking"),
+    *("tool_calls", "function", "arguments", "output", "toolResult"),
+)
 
 
 class BodyReader:
@@ -73,19 +92,19 @@ class BodyReader:
         if len(body) > self._max_bytes:
             return None
         try:
-            document = from_json(body)  # refuses nesting past 200 levels
+            document, share = _parsed(body)
         except ValueError:
             return None
         # GraphQL and JSON-RPC send a batch as a list. Its first call speaks for it.
         calls = document if isinstance(document, list) else [document]
         if not calls or not isinstance(call := calls[0], dict):
             return None
-        facts = _usual_facts(call)
+        facts = _usual_facts(call, share)
         for field, path in self._own_fields.items():
             facts[field] = _own_fact(_find(call, path))
         found = {name: value for name, value in facts.items() if value is not None}
         if found and len(calls) > 1:
-            found["batch"] = len(calls)
+            found["batch"] = round(len(calls) / share)
         return found or None
 
 
@@ -93,14 +112,27 @@ def _text(header: str | bytes | None) -> str:
     return header.decode("latin-1") if isinstance(header, bytes) else header or ""
 
 
-def _usual_facts(call: dict[str, Any]) -> dict[str, str | float | None]:
+def _parsed(body: bytes | bytearray) -> tuple[Any, float]:
+    """The document, and the share of it that was read. Raises ValueError."""
+    if len(body) <= _START or all(body.count(mark) <= _MOST_VALUES for mark in b",[{"):
+        return from_json(body), 1.0  # refuses nesting past 200 levels
+    document, end = from_json(body[:_START], allow_partial="trailing-strings"), body[-_END:]
+    for comma in _NEXT_FIELD.finditer(end) if isinstance(document, dict) else ():
+        with suppress(ValueError):  # the comma is not at the top level
+            document = from_json(b"{" + end[comma.end() :]) | document
+            break
+    return document, _START / len(body)
+
+
+def _usual_facts(call: dict[str, Any], share: float) -> dict[str, str | float | None]:
+    prompt_length = _length([call[field] for field in _PROMPTS if field in call])
     return {
         "model": _name(call.get("model")),
-        "operation": _name(_first(call, _OPERATIONS)) or _operation_in(call.get("query")),
+        "operation": _name(_first(call, _OPERATIONS)) or _operation_in(call),
         "method": _name(call.get("method")) if "jsonrpc" in call or "params" in call else None,
         "max_tokens": _amount(_first(call, _TOKEN_LIMITS)),
         "n": _amount(call.get("n")),
-        "prompt_length": _length([call[field] for field in _PROMPTS if field in call]) or None,
+        "prompt_length": round(prompt_length / share) or None,
     }
 
 
@@ -136,8 +168,11 @@ def _amount(value: Any) -> float | None:
     return value if type(value) in (int, float) and 0 <= value <= _LARGEST_AMOUNT else None
 
 
-def _operation_in(query: Any) -> str | None:
-    match = isinstance(query, str) and _OPERATION.match(query[:_OPERATION_SPAN].lstrip())
+def _operation_in(call: dict[str, Any]) -> str | None:
+    query = call.get("query")
+    if not isinstance(query, str) or "model" in call or "}" not in query:
+        return None
+    match = _OPERATION.match(_COMMENT.sub("", query[:_OPERATION_SPAN]))
     return _name(match[1] or match[2]) if match else None
 
 

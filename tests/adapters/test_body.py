@@ -4,6 +4,7 @@ import json
 import random
 
 import pytest
+from pydantic_core import from_json
 
 from sojourn.adapters.body import BodyReader
 from sojourn.config import load_config
@@ -73,6 +74,19 @@ def test_only_small_plain_json_is_wanted(head, wanted):
         ({"query": "mutation ($n: Int) { pay }"}, {"operation": "pay"}),
         ({"jsonrpc": "2.0", "method": "eth_call", "params": [SECRET]}, {"method": "eth_call"}),
         ([{"jsonrpc": "2.0", "method": "sum"}] * 3, {"method": "sum", "batch": 3}),
+        ({"query": "# mine\nquery Cart @live { a }"}, {"operation": "Cart"}),
+        ({"query": "fragment F on A { a { b } } query Cart { ...F }"}, {"operation": "Cart"}),
+        ({"query": "fragment F on A { a } fragment G on A { b } { cart }"}, {"operation": "cart"}),
+        ({"query": "mutation BRCA1 (my diagnosis) {sic}"}, None),
+        ({"query": "subscription ann@example.com"}, None),
+        (
+            {"model": "m", "query": "{diagnosis}", "texts": ["ab"]},
+            {"model": "m", "prompt_length": 2},
+        ),
+        ({"text": SECRET, "input_ids": [1, 2]}, {"prompt_length": 14}),
+        ({"systemInstruction": {"parts": [{"text": SECRET}]}}, {"prompt_length": 12}),
+        ({"input": [{"output": SECRET}], "text": {"format": "json"}}, {"prompt_length": 12}),
+        ({"messages": [{"tool_calls": [{"function": {"arguments": "{}"}}]}]}, {"prompt_length": 2}),
         ({"method": "visa"}, None),
         ({"query": "query about my diagnosis"}, None),
         ({"model": SECRET, "operationName": "x" * 129, "n": True, "max_tokens": "9"}, None),
@@ -83,6 +97,27 @@ def test_only_small_plain_json_is_wanted(head, wanted):
 )
 def test_the_usual_fields(document, expected):
     assert facts(document) == expected
+
+
+@pytest.mark.parametrize(("item", "length"), [(31_999, 1), ({"content": "a, b"}, 4), ([[[7]]], 1)])
+def test_a_body_of_very_many_values_is_judged_by_its_ends(monkeypatch, item, length):
+    parsed = []
+
+    def counting(data, **options):
+        parsed.append(len(data))
+        return from_json(data, **options)
+
+    monkeypatch.setattr("sojourn.adapters.body.from_json", counting)
+    last = {"stop": ["a", "b"], "max_tokens": 9, "options": {"a": 1, "n": 5}}
+    found = facts({"model": "m", "prompt": [item] * 30_000, **last}, max_bytes=16 << 20)
+    estimate = pytest.approx(30_000 * length, rel=0.01)
+    assert found == {"model": "m", "max_tokens": 9, "prompt_length": estimate}
+    assert sum(parsed) < 200_000
+
+
+def test_a_long_text_full_of_commas_keeps_its_length():
+    found = facts({"prompt": "a, " * 90_000, "model": "m"}, max_bytes=1 << 20)
+    assert found == {"model": "m", "prompt_length": pytest.approx(270_000, rel=0.01)}
 
 
 def test_a_users_own_fields():
