@@ -1,13 +1,14 @@
 """Finds where heads and bodies end. No I/O.
 
-llhttp, through httptools, judges all syntax. It is given one head or one body at a time, because
-httptools cannot pause between messages, skips the body of a request that offers an upgrade, and
-cannot be told that a response answers HEAD. That also spares a Python call for each header.
+llhttp, through httptools, judges all syntax but a response's chunks. It is given one head or one
+body at a time, because httptools cannot pause between messages, skips the body of a request that
+offers an upgrade, and cannot be told that a response answers HEAD. That also spares a Python call
+for each header.
 """
 
 import re
 from contextlib import suppress
-from typing import Any
+from typing import Any, Literal
 
 from httptools import HttpParserError, HttpParserUpgrade, HttpRequestParser, HttpResponseParser
 
@@ -15,6 +16,7 @@ __all__ = [
     "BUFFER",
     "Body",
     "Chunked",
+    "ChunkedResponse",
     "Malformed",
     "RequestHeads",
     "ResponseHeads",
@@ -28,6 +30,11 @@ BUFFER = 256 * 1024
 _NO_CALLBACKS: Any = None
 # Not a misspelt HEAD or CONNECT, which a lenient upstream would frame differently.
 _METHOD = re.compile(rb"(?!(?i:head|connect) )[\w!#$%&'*+.^`|~-]{1,32}(?= |\Z)")
+
+_FOLD = re.compile(rb"\r\n[ \t]+")
+_BEFORE_COLON = re.compile(rb"(?<=\r\n)([^\s:]++)[ \t]+:")
+_LENGTHS = re.compile(rb"\r\ncontent-length:([^\r]*)", re.IGNORECASE)
+_CHUNK_SIZE = re.compile(rb"([0-9A-Fa-f]{1,16})[ \t]*(?:;[^\r\n]*)?\r")
 
 
 class Malformed(Exception):
@@ -93,6 +100,20 @@ class _Heads:
 class ResponseHeads(_Heads):
     __slots__ = ()
     _kind = HttpResponseParser
+
+    def read_mended(self, data: bytes) -> tuple[bytes, bytes, bytes]:
+        """`read`, for a head that was refused, with the repairs of RFC 9112 5.1, 5.2 and 6.3."""
+        self.reset()
+        head, end, rest = data.partition(b"\r\n\r\n")
+        if not head.startswith(b"HTTP/1.") or head.count(b"\n") > head.count(b"\r\n"):
+            raise Malformed("it is not HTTP/1.x, or a line does not end with CRLF")
+        if not end:
+            return data, b"", b""
+        head = _BEFORE_COLON.sub(rb"\1:", _FOLD.sub(b" ", head))
+        lengths = {each.strip() for each in b",".join(_LENGTHS.findall(head)).split(b",")}
+        if len(lengths) == 1 and (length := lengths.pop()):
+            head = _LENGTHS.sub(b"", head) + b"\r\nContent-Length: " + length
+        return self.read(head + end + rest)
 
 
 class RequestHeads(_Heads):
@@ -172,6 +193,37 @@ class Chunked(Body):
         content = b"".join(decoded.parts)
         decoded.parts.clear()
         return content, seen[at:]
+
+
+class ChunkedResponse(Body):
+    """The same for a response. llhttp refuses white space that RFC 9112 allows in extensions."""
+
+    def __init__(self) -> None:
+        self._next: Literal["size", "end of chunk", "trailer"] = "size"
+        self._left = 0
+        self._line = b""
+
+    def take(self, data: bytes) -> tuple[bytes, bytes]:
+        data, parts, at = self._line + data, [], 0
+        while not self.done:
+            parts.append(part := data[at : at + self._left])
+            at, self._left = at + len(part), self._left - len(part)
+            if (end := data.find(b"\n", at)) < 0:
+                self._line = data[at:]
+                if len(self._line) > BUFFER:
+                    raise Malformed("a chunk's size or a trailer is too long")
+                return b"".join(parts), b""
+            line, at = data[at:end], end + 1
+            if self._next == "size" and (size := _CHUNK_SIZE.fullmatch(line)):
+                self._left = int(size[1], 16)
+                self._next = "end of chunk" if self._left else "trailer"
+            elif self._next == "end of chunk" and line == b"\r":
+                self._next = "size"
+            elif self._next == "trailer" and line.endswith(b"\r"):
+                self.done = line == b"\r"
+            else:
+                raise Malformed("a chunk is not framed as its size says")
+        return b"".join(parts), data[at:]
 
 
 def as_chunk(content: bytes, last: bool) -> bytes:

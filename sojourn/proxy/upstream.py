@@ -9,7 +9,15 @@ from typing import Protocol, cast
 from sojourn.config.proxy import UpstreamConfig, origin_of
 from sojourn.proxy import sockets
 from sojourn.proxy.answers import Fault
-from sojourn.proxy.framing import BUFFER, Body, Chunked, Malformed, ResponseHeads, Sized, UntilClose
+from sojourn.proxy.framing import (
+    BUFFER,
+    Body,
+    ChunkedResponse,
+    Malformed,
+    ResponseHeads,
+    Sized,
+    UntilClose,
+)
 from sojourn.proxy.heads import Request, Response, readdressed
 from sojourn.proxy.tls import dial_tls
 from sojourn.runtime.clock import Clock
@@ -218,13 +226,18 @@ class Connection(asyncio.Protocol):
     def _read_head(self, listener: Listener, data: bytes) -> None:
         heads = self._heads
         while True:
-            head, end, data = heads.read(data)
+            try:
+                head, end, rest = heads.read(data)
+                response = Response(head) if end else None
+            except Malformed:
+                head, end, rest = heads.read_mended(data)
+                response = Response(head) if end else None
+            data = rest
             if len(head) > _LARGEST_HEAD:
                 raise Malformed("its headers are too large")
-            if not end:
+            if response is None:
                 self._unread = head
                 return
-            response = Response(head)
             self._unread = b""
             if response.status >= 200:
                 break
@@ -249,7 +262,7 @@ class Connection(asyncio.Protocol):
             if response.length is not None:
                 self._body = Sized(response.length)
             else:
-                self._body = Chunked() if response.chunked else UntilClose()
+                self._body = ChunkedResponse() if response.chunked else UntilClose()
             listener.respond(response, *self._take(self._body, data))
 
     def _take(self, body: Body, data: bytes) -> tuple[bytes, bool]:

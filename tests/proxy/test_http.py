@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sojourn.proxy.framing import Chunked
+from sojourn.proxy.framing import Chunked, ChunkedResponse, Malformed
 from tests.proxy.wire import OK, Origin, request
 from tests.waiting import until
 
@@ -82,12 +82,13 @@ def test_chunks_stream_both_ways_at_once(rig):
     chunks=st.lists(st.text("\r\n0a", min_size=1).map(str.encode), max_size=5),
     trailer=st.sampled_from([b"", b"A: b\r\n"]),
     step=st.integers(1, 40),
+    kind=st.sampled_from([Chunked, ChunkedResponse]),
 )
-def test_a_chunked_body_ends_exactly_however_it_is_cut(chunks, trailer, step):
+def test_a_chunked_body_ends_exactly_however_it_is_cut(chunks, trailer, step, kind):
     following = request()
     wire = b"".join(b"%x\r\n%b\r\n" % (len(each), each) for each in chunks)
     wire += b"0\r\n" + trailer + b"\r\n" + following
-    body, content, rest = Chunked(), b"", b""
+    body, content, rest = kind(), b"", b""
     while not body.done:
         more, rest = body.take(wire[:step])
         content, wire = content + more, wire[step:]
@@ -297,13 +298,50 @@ def test_a_bad_chunk_never_completes_the_request(rig, chunk):
         b"HTTP/1.1 200 OK\r\nTransfer-Encoding: gzip\r\n\r\n",
         b"HTTP/1.1 200 OK\nContent-Length: 0\r\n\r\n",
         b"HTTP/1.1 200 OK\r\nA: " + b"a" * 300_000,
+        b"HTTP/1.1 200 OK\r\nA : " + b"a" * 300_000,
+        b"HTTP/1.1 200 OK\r\nContent-Length : 1\r\nTransfer-Encoding : chunked\r\n\r\n",
+        b"HTTP/1.1 200 OK\r\nA : b\rContent-Length: 1\r\n\r\n",
     ],
-    ids=range(6),
+    ids=range(9),
 )
 def test_a_bad_response_is_a_502(rig, answer):
     client, upstream = rig.start()
     upstream.send(answer)
     assert b"upstream_invalid" in client.read().body
+
+
+@pytest.mark.parametrize(
+    "answer",
+    [
+        b"X-A \t: b c\r\nContent-Length : 2\r\n\r\nok",
+        b"X-A: b\r\n \tc\r\nContent-Length: 2\r\n\r\nok",
+        b"Content-Length: 2, 2\r\nX-A: b c\r\ncontent-length: 2\r\n\r\nok",
+        b"X-A: b c\r\nTransfer-Encoding : chunked\r\n\r\n2 ; a =b\r\nok\r\n0\t;c\r\nX :\r\n\r\n",
+    ],
+    ids=["before a colon", "folded", "one length twice", "in chunks"],
+)
+@pytest.mark.parametrize("step", [3, 999])
+def test_a_response_that_can_be_mended_is(rig, answer, step):
+    client, upstream = rig.start(request() * 2)
+    answer = b"HTTP/1.1 200 OK\r\n" + answer
+    for start in range(0, len(answer), step):
+        upstream.send(answer[start : start + step])
+        rig.call(int)  # so that the pieces come apart
+    response = client.read()
+    assert (response.status, response.headers["x-a"], response.body) == (200, "b c", b"ok")
+    upstream.read()
+    upstream.send(OK)
+    assert client.read().body == b"ok"
+
+
+@pytest.mark.parametrize(
+    "body",
+    [b"1\r\nok\r\n", b"2\nok\r\n", b"-2\r\n", b"0x2\r\n", b"2 2\r\n", b"0\r\n\n", b"2;" * 200_000],
+    ids=range(7),
+)
+def test_a_responses_bad_chunk_is_refused(body):
+    with pytest.raises(Malformed):
+        ChunkedResponse().take(body)
 
 
 def test_bytes_after_a_response_reach_no_one(rig):
