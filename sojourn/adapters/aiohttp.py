@@ -2,7 +2,7 @@
 
 import asyncio
 import functools
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Mapping
 from typing import Any, ParamSpec
 
 from aiohttp import Payload, web
@@ -10,13 +10,14 @@ from aiohttp.typedefs import Handler
 
 from sojourn.adapters.body import BodyReader
 from sojourn.adapters.departures import Sweeper
-from sojourn.adapters.http import BODY_WAIT, answer_to, is_failure, request_key, size_hint
+from sojourn.adapters.http import BODY_WAIT, note_status, request_key, size_hint
 from sojourn.adapters.metrics_page import acceptable
 from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
     holds,
 )
 from sojourn.adapters.pages import Pages
+from sojourn.adapters.report import Report
 from sojourn.dispatch.dispatcher import Dispatcher
 from sojourn.dispatch.slot import Slot
 from sojourn.errors import Overloaded
@@ -27,7 +28,9 @@ __all__ = ["SLOT", "setup"]
 P = ParamSpec("P")
 
 # Releases that have typed keys warn of a string.
-SLOT: Any = web.RequestKey("sojourn.slot", Slot) if hasattr(web, "RequestKey") else "sojourn.slot"
+_key: Any = getattr(web, "RequestKey", lambda name, kind: name)
+_REPORT = _key("sojourn.report", Report)
+SLOT: Any = _key("sojourn.slot", Slot)
 """A handler finds its slot, for `checkpoint`, at `request[SLOT]`."""
 
 
@@ -43,12 +46,22 @@ class _Middleware(Middleware[web.Application, Dispatcher, web.Request]):
     def _set_up(self) -> None:
         self._sweeper = Sweeper(_Exchange.look)
         self.app.middlewares.append(self._schedule)
-        self.app.on_response_prepare.append(_free_upgraded)
+        self.app.on_response_prepare.append(_preparing)
         self.app.cleanup_ctx.append(self._lifetime)
 
     @staticmethod
     def _usual_key(request: web.Request) -> str:
         return request_key(request.method, request.path, request.rel_url.raw_query_string)
+
+    def _headers(self, request: web.Request) -> Mapping[str, str]:
+        if self._callers.trusting:  # of two lines with one name, the last is the front server's
+            return {name.lower(): value for name, value in request.headers.items()}
+        return request.headers
+
+    def _for_trace(self, request: web.Request) -> tuple[str, str | None, dict[str, str]]:
+        resource = request.match_info.route.resource
+        headers = {name.lower(): value for name, value in request.headers.items()}
+        return request.method, resource.canonical if resource else None, headers
 
     @web.middleware
     async def _schedule(self, request: web.Request, handler: Handler) -> web.StreamResponse:
@@ -61,9 +74,35 @@ class _Middleware(Middleware[web.Application, Dispatcher, web.Request]):
             body = await _read_body(request, size, self._bodies)
         route = _template(request) if self._by_route else None
         slot = request[SLOT] = self._slot(self.dispatcher, request, size, route, body)
+        if self._reads_headers:
+            self._callers.describe(slot, self._headers(request), request.remote)
         exchange = _Exchange(request, slot)
         self._sweeper.add(exchange)
-        return await exchange.serve(handler)
+        try:
+            if not slot.request():
+                await slot.wait()
+                if exchange.look():
+                    slot.release(asyncio.CancelledError)
+                    raise Overloaded("abandoned")
+            report = self._report(request, slot, None)
+        except Overloaded as error:
+            status, headers, text = self._refusal(request, slot, error)
+            return web.Response(status=status, headers=headers, body=text)
+        except BaseException as error:
+            slot.release(error)
+            raise
+        if report is None:
+            return await exchange.serve(handler)
+        request[_REPORT] = report
+        with report:
+            try:
+                response = await exchange.serve(handler)
+            except web.HTTPException as answer:  # such as a 404, which is no error of the server's
+                report.answered(answer.status)
+                report.end()
+                raise
+            report.answered(getattr(response, "status", 500))
+            return response
 
     async def _lifetime(self, _: web.Application) -> AsyncIterator[None]:
         if self._pages is not None:
@@ -83,7 +122,9 @@ def _as_function(middleware: Callable[P, _Middleware]) -> Callable[P, Dispatcher
 setup = _as_function(_Middleware)
 
 
-async def _free_upgraded(request: web.Request, response: web.StreamResponse) -> None:
+async def _preparing(request: web.Request, response: web.StreamResponse) -> None:
+    if report := request.pop(_REPORT, None):
+        response.headers.extend(report.headers)
     # Going by the request's Upgrade header would let any client skip the queue.
     if response.status == 101 and SLOT in request:
         request[SLOT].release()
@@ -108,25 +149,16 @@ class _Exchange:
     async def serve(self, handler: Handler) -> web.StreamResponse:
         slot = self._slot
         try:
-            if not slot.request():
-                await slot.wait()
-                if self.look():
-                    slot.release(asyncio.CancelledError)
-                    raise Overloaded("abandoned")
-        except Overloaded as error:
-            status, headers, body = answer_to(error)
-            return web.Response(status=status, headers=headers, body=body)
-        try:
             response = await handler(self._request)
         except web.HTTPException as answer:  # a redirect is raised too
-            slot.release(answer if is_failure(answer.status) else None)
+            note_status(slot, answer.status)
+            slot.release()
             raise
         except BaseException as error:
-            self.look()  # it may have failed in writing to a client that left
-            slot.release(error)
+            lost = self.look() and isinstance(error, ConnectionError)
+            slot.release(asyncio.CancelledError if lost else error)
             raise
-        if is_failure(getattr(response, "status", 500)):  # aiohttp reports a missing response
-            slot.fail()
+        note_status(slot, getattr(response, "status", 500))  # aiohttp reports a missing response
         payload, task = getattr(response, "body", None), asyncio.current_task()
         if isinstance(payload, Payload) and payload.size is None and task is not None:
             # Such as an async generator, which aiohttp runs later in this request's own task.

@@ -4,9 +4,9 @@ import asyncio
 import contextlib
 import multiprocessing
 import os
-from collections.abc import Awaitable, Callable
+import weakref
+from collections.abc import Awaitable, Callable, Iterable
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 from sojourn.adapters.asgi_client import (
     FILE_SENDS,
@@ -27,6 +27,7 @@ from sojourn.adapters.options import (
     holds,
 )
 from sojourn.adapters.pages import Pages
+from sojourn.adapters.report import Report
 from sojourn.adapters.routes import Routes
 from sojourn.config.plans import link_of
 from sojourn.dispatch.dispatcher import Dispatcher
@@ -51,15 +52,15 @@ def _path(scope: Scope) -> str:
 
 
 class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
-    """Runs each HTTP request in a slot, and answers a refusal with 503 and Retry-After.
+    """Runs each HTTP request in a slot, and answers a refusal with 503 or 429, and Retry-After.
 
     Give it the settings of a `Dispatcher` (`slots=8`), a `config` file, or a `dispatcher`.
     `key`, `cls`, `flow`, `within` and `features` are functions of the ASGI scope that give the
     arguments of the same names to `Dispatcher.slot`; `within` may be a time instead. With
     `metrics_path` it serves Prometheus metrics there, which name routes and flows only with
     `metrics_names`, and with `status_path` the status page. With `metrics_dir`, both are of all
-    worker processes that share the directory. A wrong setting raises ConfigError, and a WSGI
-    app TypeError.
+    worker processes that share the directory. `trust_forwarded` believes the headers of a server
+    in front. A wrong setting raises ConfigError, and a WSGI app TypeError.
 
     A handler finds its slot, for `checkpoint`, at `scope["sojourn.slot"]`. The slot is held until
     the response ends. Background tasks, WebSockets and lifespan events hold none.
@@ -71,7 +72,9 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
     def _set_up(self) -> None:
         self._sweeper = Sweeper(Client.look, _UNWATCHED)
         self._paces = self.dispatcher.config.link is not None
-        self._links: WeakKeyDictionary[asyncio.AbstractEventLoop, Link | None] = WeakKeyDictionary()
+        self._links: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, Link | None]
+        self._links = weakref.WeakKeyDictionary()
+        weakref.finalize(self, self.dispatcher.save)  # at exit, for a server with no lifespan
         check_app(self.app, "asgi")
 
     def __repr__(self) -> str:
@@ -83,6 +86,17 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
         path = _path(scope) if scope.get("root_path") else scope["path"]
         return request_key(scope["method"], path, query.decode("latin-1") if query else "")
 
+    @staticmethod
+    def _spell(name: str) -> bytes:
+        return name.encode()
+
+    def _headers(self, scope: Scope) -> dict[bytes, bytes]:
+        return dict(scope.get("headers", ()))
+
+    def _for_trace(self, scope: Scope) -> tuple[str, str | None, dict[str, str]]:
+        headers = {n.decode("latin-1"): v.decode("latin-1") for n, v in scope.get("headers", ())}
+        return scope["method"], self._routes.name(_path(scope)), headers
+
     @cached_property
     def _routes(self) -> Routes:
         """Read at the first request, as an app gains routes after it is wrapped."""
@@ -91,7 +105,7 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         if scope["type"] != "http":
             if scope["type"] == "lifespan":
-                receive = self._following_lifespan(receive)
+                return await self._lifespan(scope, receive, send)
             return await self.app(scope, receive, send)
         path = _path(scope) if scope.get("root_path") else scope["path"]
         if self._pages is not None:
@@ -107,9 +121,12 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
             if scope["method"] != "GET" and (size := size_hint(header(scope, b"content-length"))):
                 body = await self._read_body(scope, client, size)
                 if client.gone:
-                    return await _refuse(send, Overloaded("abandoned"))
+                    return await _refuse(send, *answer_to(Overloaded("abandoned")))
             route = self._routes.template(path) if self._by_route else None
             slot = self._slot(self.dispatcher, scope, size, route, body)
+            if self._reads_headers:
+                peer = scope.get("client")
+                self._callers.describe(slot, self._headers(scope), peer and peer[0])
             scope["sojourn.slot"] = client.slot = slot
             watched = self._sweeper.add(client)
             try:
@@ -117,11 +134,15 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
                     if not slot.request():
                         await slot.wait()
                 except Overloaded as error:
-                    return await _refuse(send, error)
+                    return await _refuse(send, *self._refusal(scope, slot, error))
                 sending = self._paced(scope, client) if self._paces else client.send
-                await self.app(scope, client.receive, sending)
+                if (report := self._report(scope, slot, None)) is None:
+                    await self.app(scope, client.receive, sending)
+                else:
+                    with report:
+                        await self.app(scope, client.receive, _reporting(report, scope, sending))
             except BaseException as error:
-                slot.release(error)
+                slot.release(asyncio.CancelledError if client.gone else error)
                 raise
             finally:
                 watched.pop(client, None)
@@ -148,7 +169,8 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
             return client.send
         offered = scope.get("extensions") or {}
         scope["extensions"] = {name: offered[name] for name in offered if name not in FILE_SENDS}
-        return Paced(link, client)
+        flow = self._flow and client.slot.flow  # a link's policy goes by no other
+        return Paced(link, client, flow, self.dispatcher)
 
     async def _serve_page(self, pages: Pages, scope: Scope, receive: Receive, send: Send) -> None:
         path, theirs = _path(scope), None
@@ -172,11 +194,13 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
             theirs = head, b"".join(message.get("body", b"") for message in messages)
         await _respond(send, 200, *await pages.rendered(path, _is_worker(), theirs))
 
-    def _following_lifespan(self, receive: Receive) -> Receive:
+    async def _lifespan(self, scope: Scope, receive: Receive, send: Send) -> None:
         """Servers often exit by a signal, which runs no exit handler."""
+        heard = False
 
         async def following() -> Message:
-            message = await receive()
+            nonlocal heard
+            heard, message = True, await receive()
             if self._pages is not None:
                 self._pages.join()
             if message["type"] == "lifespan.shutdown":
@@ -185,7 +209,32 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
                     await asyncio.to_thread(self._pages.flush)
             return message
 
-        return following
+        needed = self._pages is not None or self.dispatcher.config.state is not None
+        try:
+            await self.app(scope, following, send)
+        except Exception:
+            if heard or not needed:
+                raise
+        if needed and not heard:  # the app has declined, as Django does
+            for _ in ("startup", "shutdown"):
+                await send({"type": (await following())["type"] + ".complete"})
+
+
+def _reporting(report: Report, scope: Scope, send: Send) -> Send:
+    if parent := dict(_encoded(report.parent.items())):
+        others = [pair for pair in scope.get("headers", ()) if pair[0] not in parent]
+        scope["headers"] = [*others, *parent.items()]
+
+    async def sending(message: Message) -> None:
+        if message["type"] == "http.response.start":
+            report.answered(message["status"])
+            headers = [*message.get("headers", ()), *_encoded(report.headers)]
+            message = {**message, "headers": headers}
+        await send(message)
+        if message["type"] == "http.response.body" and not message.get("more_body"):
+            report.end()  # background tasks may follow
+
+    return sending
 
 
 def _is_worker() -> bool:
@@ -194,13 +243,16 @@ def _is_worker() -> bool:
     return under_gunicorn or multiprocessing.parent_process() is not None
 
 
-async def _refuse(send: Send, error: Overloaded) -> None:
+async def _refuse(send: Send, status: int, headers: Headers, body: bytes) -> None:
     # Even with no one to read it, middleware around this one insists on a response.
     with contextlib.suppress(OSError):
-        await _respond(send, *answer_to(error))
+        await _respond(send, status, headers, body)
+
+
+def _encoded(headers: Iterable[tuple[str, str]]) -> list[tuple[bytes, bytes]]:
+    return [(name.encode("latin-1"), value.encode("latin-1")) for name, value in headers]
 
 
 async def _respond(send: Send, status: int, headers: Headers, body: bytes) -> None:
-    encoded = [(name.encode("latin-1"), value.encode("latin-1")) for name, value in headers]
-    await send({"type": "http.response.start", "status": status, "headers": encoded})
+    await send({"type": "http.response.start", "status": status, "headers": _encoded(headers)})
     await send({"type": "http.response.body", "body": body})

@@ -5,7 +5,8 @@ from collections import deque
 from collections.abc import Awaitable, Callable, MutableMapping
 from typing import Any
 
-from sojourn.adapters.http import is_failure, size_hint
+from sojourn.adapters.http import note_status, size_hint
+from sojourn.dispatch.dispatcher import Dispatcher
 from sojourn.dispatch.slot import Slot
 from sojourn.runtime.link import Link, Transfer
 
@@ -33,18 +34,14 @@ def header(scope: Scope, name: bytes) -> bytes | None:
 class Client:
     """Gives the app its `receive` and `send`, and tells the request's slot what passes."""
 
-    __slots__ = ("_receive", "_scope", "_seen", "_send", "reader", "slot")
+    __slots__ = ("_receive", "_scope", "_seen", "_send", "gone", "reader", "slot")
 
     def __init__(self, scope: Scope, receive: Receive, send: Send) -> None:
         self._scope, self._receive, self._send = scope, receive, send
-        self._seen = False
+        self._seen = self.gone = False
         self.reader: Reader | None = None
         """Made on first use, as most requests are over before anyone reads from them."""
         self.slot: Slot
-
-    @property
-    def gone(self) -> bool:
-        return self.reader is not None and self.reader.gone
 
     def reading(self) -> "Reader":
         if self.reader is None:
@@ -61,20 +58,23 @@ class Client:
             self.reading().watch()
         return True
 
-    # Plain functions, so that a message costs no coroutine of ours.
-
     def receive(self) -> Awaitable[Message]:
         return self.reading().receive()
 
-    def send(self, message: Message) -> Awaitable[None]:
+    async def send(self, message: Message) -> None:
         if message["type"] in _BODIES:
             if not message.get("more_body"):
                 self.slot.release()
-        elif (status := message.get("status", 200)) != 200 and is_failure(status):
-            self.slot.fail()
-        return self._send(message)
+        elif (status := message.get("status", 200)) != 200:
+            note_status(self.slot, status)
+        try:
+            await self._send(message)
+        except OSError:  # from version 2.4 of ASGI, a server says so that the client has left
+            self._left()
+            raise
 
     def _left(self) -> None:
+        self.gone = True
         if hasattr(self, "slot"):  # it has none while its body is read
             self.slot.client_left()
 
@@ -174,8 +174,10 @@ def _weight(message: Message) -> int:
 class Paced:
     """Stands in for `send`, and passes a response's body through the shared link."""
 
-    def __init__(self, link: Link, client: Client) -> None:
-        self._link, self._client = link, client
+    def __init__(
+        self, link: Link, client: Client, flow: str | None, dispatcher: Dispatcher
+    ) -> None:
+        self._link, self._client, self._flow, self._dispatcher = link, client, flow, dispatcher
         self._transfer: Transfer | None = None
 
     async def __call__(self, message: Message) -> None:
@@ -185,7 +187,7 @@ class Paced:
             await client.send(message)
             if message["type"] == "http.response.start":
                 length = size_hint(header(message, b"content-length"))
-                self._transfer = link.open(length, slot.cls, slot.flow)
+                self._transfer = link.open(length, slot.cls, self._flow)
                 client.reading().watch()
             return
         for start in range(0, len(body), link.chunk):
@@ -193,6 +195,7 @@ class Paced:
                 # Many servers discard what is sent now, and the link must not be spent on it.
                 slot.release(asyncio.CancelledError)
                 await asyncio.sleep(0)
+            if client.gone or self._dispatcher.dry_run:
                 await client.send({**message, "body": body[start:]})
                 return
             chunk = body[start : start + link.chunk]

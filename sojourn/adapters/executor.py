@@ -26,6 +26,8 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _BROKEN = "a thread's initializer failed, so the executor cannot be used"
+_MOST_THREADS = 1024
+"""In a dry run. A `map` over a long list would otherwise take all that the system has."""
 
 
 class _Call(Job):
@@ -209,7 +211,13 @@ class SojournExecutor(ThreadPoolExecutor):
 
     def _start(self, first: _Call) -> RuntimeError | None:
         """Give a call to a thread. If none is to be had, fail it and those that follow it."""
-        self._max_workers: int = max(self._max_workers, self._guard.engine.scheduler.slots)
+        threads = self._guard.engine.scheduler.slots
+        if self._guard.engine.dry_run:
+            threads = max(threads, min(len(self._unfinished), _MOST_THREADS))
+            # The base class may count a busy thread as idle, and would then start none.
+            while len(self._threads) < threads and self._idle_semaphore.acquire(blocking=False):
+                pass
+        self._max_workers: int = max(self._max_workers, threads)
         try:
             super().submit(self._work, first)
         except RuntimeError as error:

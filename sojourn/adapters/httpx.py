@@ -10,12 +10,12 @@ import functools
 import sys
 from collections.abc import AsyncIterator, Iterator
 from types import ModuleType
-from typing import Any, Generic, TypeVar, Unpack
+from typing import Any, Generic, Self, TypeVar, Unpack
 
 import httpx
 
 from sojourn.adapters.body import BodyReader
-from sojourn.adapters.http import is_failure, request_key, size_hint
+from sojourn.adapters.http import TOO_MUCH, note_status, request_key, size_hint
 from sojourn.adapters.options import (
     Adapter,
     ConfigPath,
@@ -24,6 +24,7 @@ from sojourn.adapters.options import (
     WithinOf,
     method_and_path,
 )
+from sojourn.adapters.report import SDK, wait_of
 from sojourn.dispatch.base import BaseDispatcher
 from sojourn.dispatch.blocking import BlockingDispatcher
 from sojourn.dispatch.blocking_slot import BlockingSlot
@@ -49,26 +50,46 @@ def _derived(ours: type, theirs: type) -> Any:
 
 
 class _Inner(Generic[T]):
-    """The transport that makes the calls: the user's, or else each library's usual one."""
+    """The transport that makes the calls: the user's, or else those of a plain client."""
 
-    def __init__(self, given: T | None, usual: str, method: str) -> None:
+    def __init__(self, given: T | None, prefix: str, method: str) -> None:
         if given is not None and not hasattr(given, method):
             raise TypeError(
-                f"transport should be one such as httpx.{usual}(), not {given!r}; "
+                f"transport should be one such as httpx.{prefix}HTTPTransport(), not {given!r}; "
                 "settings go by name, as in slots=8"
             )
-        self._given, self._usual = given, usual
-        self.opened: dict[ModuleType, T] = {}
-        self.opened[httpx] = self.of(httpx)  # now, as it reads certificates from disk
+        self._given, self._prefix = given, prefix
+        self._clients: dict[ModuleType, Any] = {}
+        self.used: dict[int, T] = {} if given is None else {id(given): given}
+        if given is None:
+            self._client(httpx)  # now, as it reads certificates from disk
 
-    def of(self, library: ModuleType) -> T:
-        if self._given is not None:
-            return self._given
-        if library not in self.opened:
+    def _client(self, library: ModuleType) -> Any:
+        if library not in self._clients:
             # The slots bound the connections. A smaller pool would be a hidden FIFO queue.
             limits = library.Limits(max_connections=None, max_keepalive_connections=None)
-            self.opened.setdefault(library, getattr(library, self._usual)(limits=limits))
-        return self.opened[library]
+            client = getattr(library, f"{self._prefix}Client")(limits=limits)
+            self._clients.setdefault(library, client)
+        return self._clients[library]
+
+    @contextlib.contextmanager
+    def calling(self, request: httpx.Request) -> Iterator[T]:
+        library, transport = _library(request), self._given
+        if transport is None:
+            # A client with a transport ignores HTTP_PROXY and NO_PROXY, and httpx has no public
+            # way to ask what one without would choose.
+            transport = self._client(library)._transport_for_url(request.url)  # noqa: SLF001
+            self.used[id(transport)] = transport
+        try:
+            yield transport
+        except AssertionError as error:  # as each library's transports do at the other's request
+            if isinstance(transport, library.BaseTransport | library.AsyncBaseTransport):
+                raise
+            name = library.__name__
+            raise TypeError(
+                f"this client is {name}'s, so the inner transport must be too: "
+                f"use {name}.{self._prefix}HTTPTransport(), or leave it out"
+            ) from error
 
 
 class _Refused(Overloaded, httpx.TransportError):
@@ -100,7 +121,8 @@ def _body_features(
 
 
 class _Transport(Adapter[D, httpx.Request], Generic[T, D]):
-    _usual: str
+    _prefix: str
+    """Of the names of the library's classes."""
     _method: str
 
     def __init__(
@@ -117,24 +139,37 @@ class _Transport(Adapter[D, httpx.Request], Generic[T, D]):
         **options: Unpack[Settings],
     ) -> None:
         super().__init__(dispatcher, config, options, key, cls, flow, within, features)
-        self._inner = _Inner(transport, self._usual, self._method)
+        self._inner = _Inner(transport, self._prefix, self._method)
+        self._given: Any = transport
+        self._blocks = 0
+        """The `with` blocks in which the user's transport has been entered."""
+        self._raised: tuple[object, ...] = (None, None, None)
 
     @staticmethod
     def _usual_key(request: httpx.Request) -> str:
         return request_key(request.method, request.url.path, request.url.query.decode("latin-1"))
 
+    def _headers(self, request: httpx.Request) -> httpx.Headers:
+        return request.headers
+
+    def _waited(self, slot: Slot | BlockingSlot, refusal: str | None = None) -> None:
+        if SDK in sys.modules and slot.state != "bypassed":
+            from sojourn.adapters.tracing import Trace
+
+            Trace([], slot, wait_of(slot, self.dispatcher.now()), refusal).add_wait()
+
 
 class SojournTransport(_Transport[httpx.BaseTransport, BlockingDispatcher], httpx.BaseTransport):
     """For `httpx.Client(transport=...)`. Each call holds a slot until its response is closed.
 
-    `transport` makes the calls, and takes the TLS and proxy settings. The other arguments are
-    those of the WSGI middleware, with functions of the request.
+    `transport` makes the calls, and takes the TLS and proxy settings. Without it they are those
+    of a plain client. The other arguments are the WSGI middleware's, with functions of the request.
     A refusal raises an error that is both `Overloaded` and `httpx.TransportError`. A wrong
     setting raises ConfigError.
     """
 
     _dispatcher_type = BlockingDispatcher
-    _usual, _method = "HTTPTransport", "handle_request"
+    _prefix, _method = "", "handle_request"
 
     def handle_request(self, request: httpx.Request) -> httpx.Response:
         library, size = _library(request), size_hint(request.headers.get("content-length"))
@@ -143,14 +178,30 @@ class SojournTransport(_Transport[httpx.BaseTransport, BlockingDispatcher], http
         try:
             slot.acquire()
         except Overloaded as error:
+            self._waited(slot, error.reason)
             raise _refused(error, library) from None
-        with _leaving_on_error(slot):
-            response = self._inner.of(library).handle_request(request)
+        with _leaving_on_error(slot), self._inner.calling(request) as inner:
+            self._waited(slot)
+            response = inner.handle_request(request)
             return _holding(slot, response, _derived(_Stream, library.SyncByteStream))
 
+    def __enter__(self) -> Self:
+        if hasattr(self._given, "__enter__"):
+            self._given.__enter__()
+            self._blocks += 1
+        return self
+
+    def __exit__(self, *raised: object) -> None:
+        self._raised = raised
+        self.close()
+
     def close(self) -> None:
-        for transport in self._inner.opened.values():
-            transport.close()
+        if self._blocks:
+            self._blocks -= 1
+            self._given.__exit__(*self._raised)
+        else:
+            for transport in list(self._inner.used.values()):
+                transport.close()
         self.dispatcher.save()
 
 
@@ -160,7 +211,7 @@ class AsyncSojournTransport(
     """`SojournTransport` for `httpx.AsyncClient`, on asyncio. Its `dispatcher` is a Dispatcher."""
 
     _dispatcher_type = Dispatcher
-    _usual, _method = "AsyncHTTPTransport", "handle_async_request"
+    _prefix, _method = "Async", "handle_async_request"
 
     async def handle_async_request(self, request: httpx.Request) -> httpx.Response:
         library, size = _library(request), size_hint(request.headers.get("content-length"))
@@ -169,14 +220,30 @@ class AsyncSojournTransport(
         try:
             await slot.acquire()
         except Overloaded as error:
+            self._waited(slot, error.reason)
             raise _refused(error, library) from None
-        with _leaving_on_error(slot):
-            response = await self._inner.of(library).handle_async_request(request)
+        with _leaving_on_error(slot), self._inner.calling(request) as inner:
+            self._waited(slot)
+            response = await inner.handle_async_request(request)
             return _holding(slot, response, _derived(_AsyncStream, library.AsyncByteStream))
 
+    async def __aenter__(self) -> Self:
+        if hasattr(self._given, "__aenter__"):
+            await self._given.__aenter__()
+            self._blocks += 1
+        return self
+
+    async def __aexit__(self, *raised: object) -> None:
+        self._raised = raised
+        await self.aclose()
+
     async def aclose(self) -> None:
-        for transport in self._inner.opened.values():
-            await transport.aclose()
+        if self._blocks:
+            self._blocks -= 1
+            await self._given.__aexit__(*self._raised)
+        else:
+            for transport in list(self._inner.used.values()):
+                await transport.aclose()
         if self.dispatcher.config.state is not None:
             await asyncio.to_thread(self.dispatcher.save)
 
@@ -193,12 +260,12 @@ def _leaving_on_error(slot: Slot | BlockingSlot) -> Iterator[None]:
 def _holding(
     slot: Slot | BlockingSlot, response: httpx.Response, kind: "type[_Stream | _AsyncStream]"
 ) -> httpx.Response:
-    if is_failure(response.status_code):
-        slot.fail()
+    if response.status_code in TOO_MUCH:
+        slot.overloaded()
+    note_status(slot, response.status_code)
     if response.is_closed:  # already read, as from a cache or a mock: no one will close it
         slot.release()
-    else:
-        response.stream = kind(slot, response.stream)
+    response.stream = kind(slot, response.stream)
     return response
 
 

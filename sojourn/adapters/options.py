@@ -4,10 +4,11 @@ import inspect
 import logging
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Generic, Protocol, TypeVar
 
 from sojourn.adapters.body import BodyReader
+from sojourn.adapters.callers import Callers, flow_name, weighing_digests
 from sojourn.config import Config, load_config
 from sojourn.dispatch.arguments import GivenFeatures
 from sojourn.dispatch.base import BaseDispatcher, BaseSlot
@@ -30,11 +31,19 @@ _ARGUMENTS = {"asgi": 3, "wsgi": 2}
 
 
 def dispatcher_from(
-    kind: type[D], dispatcher: D | None, config: ConfigPath | None, settings: Settings
+    kind: type[D],
+    dispatcher: D | None,
+    config: ConfigPath | None,
+    settings: Settings,
+    masks: bool = False,
 ) -> D:
-    """The given dispatcher, or a new one from a file and keyword settings."""
+    """The given dispatcher, or a new one from a file and keyword settings.
+
+    `masks` says that a flow which is a credential will be given to it as a digest.
+    """
     if dispatcher is None:
-        return kind.from_config(load_config(config, **settings))
+        loaded = load_config(config, **settings)
+        return kind.from_config(weighing_digests(loaded) if masks else loaded)
     if not isinstance(dispatcher, kind):
         raise TypeError(f"dispatcher should be a {kind.__name__}, not {type(dispatcher).__name__}")
     if config is not None or settings:
@@ -120,7 +129,10 @@ class Adapter(ABC, Generic[D, R]):
                 raise ConfigError(f"within: {error}") from None
         elif within is not None and not callable(within):
             check_within(within)
-        self.dispatcher = dispatcher_from(self._dispatcher_type, dispatcher, config, settings)
+        kind, masks = self._dispatcher_type, flow is not None
+        self.dispatcher = dispatcher_from(kind, dispatcher, config, settings, masks)
+        self._callers = Callers(self._spell)
+        self._weighted = self.dispatcher.config.flows.weights
         self._bodies = BodyReader(self.dispatcher.config.body)
         self._key = self._usual_key if key is method_and_path else key
         self._cls, self._flow, self._within, self._features = cls, flow, within, features
@@ -134,6 +146,21 @@ class Adapter(ABC, Generic[D, R]):
     @staticmethod
     @abstractmethod
     def _usual_key(request: R, /) -> str: ...
+
+    @staticmethod
+    def _spell(name: str) -> str | bytes:
+        """The key that a header has in `_headers`."""
+        return name
+
+    @abstractmethod
+    def _headers(self, request: R, /) -> Mapping[Any, str | bytes]: ...
+
+    def _named_flow(self, request: R) -> str | None:
+        flow = self._flow and self._flow(request)
+        if not flow or not isinstance(flow, str | bytes):
+            return flow
+        secret = self._callers.is_credential(flow, self._headers(request))
+        return flow_name(flow, secret, self._weighted)
 
     def _slot(
         self,
@@ -151,7 +178,7 @@ class Adapter(ABC, Generic[D, R]):
                 self._key(request),
                 size,
                 cls=self._cls and self._cls(request),
-                flow=self._flow and self._flow(request),
+                flow=self._named_flow(request),
                 within=self._within(request) if callable(self._within) else self._within,
                 features=self._features and self._features(request),
             )

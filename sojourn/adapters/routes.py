@@ -45,6 +45,10 @@ class Routes:
                     return template
         return None
 
+    def name(self, path: str) -> str | None:
+        """Its template, or itself if the app has a route for just that path."""
+        return path if path in self._all else self.template(path)
+
     def page_at(self, path: str) -> str | None:
         """The path to ask the app for, if it has a route or a mounted app just for `path`."""
         if path in self._all:

@@ -12,7 +12,7 @@ from typing import Any
 from wsgiref.types import StartResponse, WSGIApplication, WSGIEnvironment
 
 from sojourn.adapters.departures import SocketSweeper, departure_check
-from sojourn.adapters.http import Headers, answer_to, request_key, size_hint
+from sojourn.adapters.http import Headers, request_key, size_hint
 from sojourn.adapters.metrics_page import acceptable
 from sojourn.adapters.middleware import Middleware
 from sojourn.adapters.options import (
@@ -28,7 +28,12 @@ from sojourn.runtime.job import Features
 
 __all__ = ["SojournMiddleware"]
 
-_STATUS_LINES = {200: "200 OK", 499: "499 Client Closed Request", 503: "503 Service Unavailable"}
+_STATUS_LINES = {
+    200: "200 OK",
+    429: "429 Too Many Requests",
+    499: "499 Client Closed Request",
+    503: "503 Service Unavailable",
+}
 # Seconds for which a test may leave a stream unread while others wait. Longer would suit a test
 # that reads slowly, and stall one that never reads.
 _FORGOTTEN = 0.5
@@ -71,6 +76,18 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
         query = environ.get("QUERY_STRING", "")
         return request_key(environ["REQUEST_METHOD"], _path(environ), query)
 
+    @staticmethod
+    def _spell(name: str) -> str:
+        return "HTTP_" + name.upper().replace("-", "_")
+
+    def _headers(self, environ: WSGIEnvironment) -> WSGIEnvironment:
+        return environ
+
+    def _for_trace(self, environ: WSGIEnvironment) -> tuple[str, str | None, dict[str, str]]:
+        names = [name for name in environ if name.startswith("HTTP_")]
+        headers = {name[5:].lower().replace("_", "-"): environ[name] for name in names}
+        return environ["REQUEST_METHOD"], self._routes.name(_path(environ)), headers
+
     @cached_property
     def _routes(self) -> Routes:
         """Read at the first request, as an app gains routes after it is wrapped."""
@@ -94,6 +111,8 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
             body = self._read_body(environ, size)
         route = self._routes.template(path) if self._by_route else None
         slot = self._slot(self.dispatcher, environ, size, route, body)
+        if self._reads_headers:
+            self._callers.describe(slot, environ, environ.get("REMOTE_ADDR"))
         environ["sojourn.slot"] = slot
         response = Response(slot, start_response)
         if _from_test_client(environ):
@@ -105,12 +124,18 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
             if not started:
                 slot.wait()
         except Overloaded as error:
-            return _respond(environ, start_response, *answer_to(error))
+            return _respond(environ, start_response, *self._refusal(environ, slot, error))
         except BaseException as error:
             slot.release(error)
             raise
         try:
-            made = self.app(environ, response.start)
+            response.report = report = self._report(environ, slot, None)
+            if report is None:
+                made = self.app(environ, response.start)
+            else:
+                environ.update({self._spell(name): text for name, text in report.parent.items()})
+                with report:
+                    made = self.app(environ, response.start)
             return response.holding(made, environ.get("wsgi.file_wrapper"))
         except BaseException as error:
             slot.release(error)

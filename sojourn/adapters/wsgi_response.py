@@ -7,7 +7,8 @@ from math import inf
 from typing import Any, cast
 from wsgiref.types import StartResponse
 
-from sojourn.adapters.http import Headers, is_failure, size_hint
+from sojourn.adapters.http import Headers, note_status, size_hint
+from sojourn.adapters.report import Report
 from sojourn.dispatch.base import Raised
 from sojourn.dispatch.blocking_slot import BlockingSlot
 
@@ -19,14 +20,17 @@ class Response:
 
     def __init__(self, slot: BlockingSlot, start_response: StartResponse) -> None:
         self.slot, self._start_response = slot, start_response
+        self.report: Report | None = None
         self.length = inf
         """The Content-Length, once the app has stated one."""
         self.unread_since = inf
         """When the server was given the last piece, if it has not asked for the next."""
 
     def start(self, status: str, headers: Headers, *args: Any, **kwargs: Any) -> Any:
-        if status[:3].isdigit() and is_failure(int(status[:3])):
-            self.slot.fail()
+        note_status(self.slot, code := int(status[:3]) if status[:3].isdigit() else 0)
+        if self.report is not None:
+            self.report.answered(code)
+            headers = [*headers, *self.report.headers]
         for name, value in headers:
             if name.lower() == "content-length" and (length := size_hint(str(value))) is not None:
                 self.length = length

@@ -29,6 +29,7 @@ def _given(**values: Any) -> dict[str, Any]:
 @click.option("--policy", metavar="P", help="The order of service. By default auto.")
 @click.option("--config", metavar="FILE", help="A YAML config. The other options outrank it.")
 @click.option("--redis", metavar="URL", help="Share the slots with others through this Redis.")
+@click.option("--dry-run", is_flag=True, help="Queue and refuse nothing, and learn.")
 def command(
     upstream: tuple[str, ...],
     slots: str | None,
@@ -37,6 +38,7 @@ def command(
     policy: str | None,
     config: str | None,
     redis: str | None,
+    dry_run: bool,
 ) -> None:
     """Queue and schedule HTTP requests in front of a service.
 
@@ -50,6 +52,7 @@ def command(
     overrides = _given(
         slots=slots,
         policy=policy,
+        dry_run=dry_run or None,
         proxy=_given(upstream=upstream, listen=listen, admin=admin),
         redis=_given(url=redis),
     )

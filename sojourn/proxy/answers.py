@@ -1,5 +1,6 @@
 """The responses that the proxy makes itself."""
 
+from sojourn.adapters.http import retry_after
 from sojourn.runtime.job import Outcome
 from sojourn.text.http import render
 
@@ -43,5 +44,5 @@ class Fault(Exception):
         detail = f": {self.detail}" if self.detail else ""
         headers = [("content-type", "text/plain; charset=utf-8")]
         if status == 503:
-            headers.append(("retry-after", "1"))
+            headers.append(retry_after(1))
         return status, headers, f"{text} ({self.reason}){detail}.\n".encode()

@@ -336,7 +336,9 @@ class Client(asyncio.Protocol):
         if exchange.status:
             awaited = "chunk" if exchange.framing == "chunked" else "content"
         if self.presence is None:
-            arrival = now if exchange.state == "bypassed" else exchange.arrival
+            arrival = (
+                now if exchange.state == "bypassed" else exchange.arrival + exchange.head_start
+            )
             self.presence = Presence(self.transport, arrival, now)
         if not self.presence.has_left(awaited, now):
             return False

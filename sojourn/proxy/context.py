@@ -33,10 +33,11 @@ class Context:
     rules: Rules
     link: Link | None
     access_log: AccessLog | None
+    server_timing: bool = False
 
     draining: bool = False
     queued_bytes: int = 0
-    """Of requests that are not yet sent. At most `max_queued_bytes`."""
+    """Of requests that are not yet sent. At most `max_queued_bytes`, but in a dry run."""
     handshakes: set[Job] = field(default_factory=set)
     """WebSocket handshakes that skipped the queue. At most as many as there are slots."""
     errors: dict[str, int] = field(default_factory=lambda: dict.fromkeys(ERRORS, 0))

@@ -7,7 +7,8 @@ each public method is an event from one of them. `states` has the table that the
 from math import inf
 from typing import Literal, Protocol
 
-from sojourn.adapters.http import is_failure, refusal
+from sojourn.adapters.http import TOO_MUCH, Headers, answer_to, is_bad_request, is_failure
+from sojourn.adapters.report import server_timing, wait_of
 from sojourn.errors import Overloaded
 from sojourn.proxy.answers import Fault, render
 from sojourn.proxy.context import Context, Timer
@@ -59,6 +60,7 @@ class Exchange(Job):
 
     def __init__(self, client: ClientSide, context: Context, request: Request) -> None:
         Job.__init__(self, request.key, request.size, request.cls, request.flow, request.within)
+        self.head_start = request.head_start
         self.client = client
         self.context = context
         self.request = request
@@ -238,6 +240,8 @@ class Exchange(Job):
         """The response's head has come, and `content` after it."""
         request, context, upstream = self.request, self.context, self.upstream
         self.status = status = response.status
+        if status >= 400:
+            self.too_much, self.bad_request = status in TOO_MUCH, is_bad_request(status)
         if upstream is not None:
             upstream.responses += 1
             if upstream.failures or status >= 500:
@@ -253,9 +257,12 @@ class Exchange(Job):
             ending = b"\r\nConnection: close" + ending
         elif not request.modern:
             ending = b"\r\nConnection: keep-alive" + ending
+        if context.server_timing and self.state == "running":
+            ending = b"\r\n" + ": ".join(server_timing(wait_of(self, inf))).encode() + ending
         if context.link is not None and self.state == "running" and self._gone_at == inf:
             self.response_state = RESPONSE[self.response_state]["pace"]
-            transfer = context.link.open(response.length, self.cls, self.flow)
+            flow = context.settings.flow and self.flow  # a link's policy goes by no other
+            transfer = context.link.open(response.length, self.cls, flow)
             self._paced = Paced(context.link, transfer, self)
         else:
             self.response_state = RESPONSE[self.response_state]["stream"]
@@ -354,7 +361,7 @@ class Exchange(Job):
         try:
             started = context.engine.admit(self, now)
         except Overloaded as error:
-            self._answer(503, *refusal(error), "failed")
+            self._answer(*answer_to(error), "failed")
             return
         if started:
             self.dispatch()
@@ -372,7 +379,7 @@ class Exchange(Job):
         context = self.context
         self._reserved += size
         context.queued_bytes += size
-        if context.queued_bytes > context.settings.max_queued_bytes:
+        if context.queued_bytes > context.settings.max_queued_bytes and not context.engine.dry_run:
             self.fail(Fault("queued_bytes"))
             return False
         return True
@@ -412,14 +419,14 @@ class Exchange(Job):
 
     def _turn_away(self, reason: Outcome) -> None:
         retry_after = self.context.engine.scheduler.retry_after()
-        self._answer(503, *refusal(Overloaded(reason, retry_after)), "failed")
+        self._answer(*answer_to(Overloaded(reason, retry_after)), "failed")
 
-    def _answer(
-        self, status: int, headers: list[tuple[str, str]], body: bytes, outcome: Outcome
-    ) -> None:
+    def _answer(self, status: int, headers: Headers, body: bytes, outcome: Outcome) -> None:
         request, self.status = self.request, status
         keep_alive = request.keep_alive and request.body is None and not self.context.draining
         head_only = request.method == b"HEAD"
+        if self.context.server_timing and self.state not in ("new", "bypassed"):
+            headers.append(server_timing(wait_of(self, self.context.clock())))
         self.client.write(render(status, headers, body, keep_alive=keep_alive, head_only=head_only))
         self._end(outcome, keep_alive)
 

@@ -10,6 +10,7 @@ from contextlib import suppress
 from urllib.parse import unquote
 
 from sojourn.adapters.body import BodyReader
+from sojourn.adapters.callers import CREDENTIALS, FLOW_LENGTH, STARTS, Callers, identifies
 from sojourn.adapters.http import size_hint
 from sojourn.config import Config
 from sojourn.config.proxy import origin_of
@@ -38,7 +39,6 @@ _STARTS = {
     for minor in (0, 1)
     for status in range(100, 1000)
 }
-_FLOW_LENGTH = 128
 _WITHIN_LENGTH = 32
 _SHORTEST_WITHIN, _LONGEST_WITHIN = 0.001, 86_400.0
 # With the forms that Windows and Java servers also take for it.
@@ -107,6 +107,13 @@ class Rules:
         named = (proxy.class_header, proxy.size_header, proxy.within_header, proxy.flow)
         labels = [(name or "").encode() for name in named]
         self.cls, self.size, self.within, self.flow = labels
+        self.weighted = config.flows.weights
+        self.callers = callers = Callers(str.encode)
+        callers.identify, callers.trusting = not proxy.flow and identifies(config), self.trusting
+        if callers.identify:
+            labels += map(str.encode, CREDENTIALS)
+        if self.trusting:
+            labels += map(str.encode, STARTS)
         self.labels = any(labels)
         wanted = {
             **dict.fromkeys(filter(None, labels), True),
@@ -124,6 +131,7 @@ class Request:
     __slots__ = (
         *("method", "head", "modern", "keep_alive", "repeatable", "websocket", "last_hop"),
         *("body", "reader", "chunked", "expects", "key", "size", "within", "cls", "flow"),
+        "head_start",
     )
 
     def __init__(self, head: bytes, peer: bytes, rules: Rules) -> None:
@@ -135,6 +143,7 @@ class Request:
         self.within: float | None = None
         self.cls = 0
         self.flow: str | None = None
+        self.head_start = 0.0
         self.chunked = self.websocket = False
         self.expects = False
         """The client waits for "100 Continue" before it sends the body."""
@@ -225,14 +234,15 @@ class Request:
             whole, _, fraction = fields[rules.size].partition(b".")
             if size_hint(whole + fraction) is not None:
                 self.size = float(fields[rules.size])
-        if rules.flow:
-            stated = None if rules.flow_by_address else fields.get(rules.flow)
-            if stated:
-                self.flow = rules.mask.flow(stated.decode("latin-1"))[:_FLOW_LENGTH]
-            else:
-                chain = fields.get(b"x-forwarded-for", b"") if rules.trusting else b""
-                address = chain.rpartition(b",")[2].strip() or peer
-                self.flow = address[:_FLOW_LENGTH].decode("latin-1")
+        callers = rules.callers
+        if callers.identify:
+            self.flow = callers.tenant(fields, peer.decode())
+        elif rules.flow and not rules.flow_by_address and (stated := fields.get(rules.flow)):
+            self.flow = rules.mask.flow(stated, rules.weighted)[:FLOW_LENGTH]
+        elif rules.flow:
+            self.flow = callers.address(fields, peer.decode())
+        if callers.trusting:
+            self.head_start = callers.head_start(fields)
 
 
 def readdressed(head: bytes, host: bytes, prefix: bytes) -> bytes:

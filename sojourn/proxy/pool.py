@@ -87,7 +87,7 @@ class Pool:
         self._retired: list[Upstream] = []
         self._dialing: set[asyncio.Task[None]] = set()
         self._turn = 0
-        self._holding = False
+        self._holding = self._dry_run = False
 
     @property
     def capacity(self) -> int:
@@ -100,6 +100,7 @@ class Pool:
 
     def configure(self, config: Config, tls: ssl.SSLContext | None) -> None:
         self.settings, wanted = config.proxy, config.proxy.upstream
+        self._dry_run = config.dry_run
         old = {upstream.url: upstream for upstream in self.upstreams}
         self.upstreams = [
             old.pop(each.url) if each.url in old else Upstream(each.url, self._clock)
@@ -137,7 +138,8 @@ class Pool:
         serving = self.serving
         upstream = serving[0] if len(serving) == 1 else self._best_for(caller)
         takes_slot = caller.state == "running"
-        if self._holding or self.in_outage or (takes_slot and len(upstream.jobs) >= upstream.slots):
+        full = takes_slot and len(upstream.jobs) >= upstream.slots and not self._dry_run
+        if self._holding or self.in_outage or full:
             self.parked[caller] = None
             return None
         upstream.turn = self._turn = self._turn + 1
@@ -173,7 +175,8 @@ class Pool:
     def _has_room_for(self, caller: Caller) -> bool:
         if self._holding or self.in_outage:
             return False
-        return caller.state != "running" or any(len(e.jobs) < e.slots for e in self.serving)
+        free = self._dry_run or caller.state != "running"
+        return free or any(len(e.jobs) < e.slots for e in self.serving)
 
     def _best_for(self, caller: Caller) -> Upstream:
         """The least busy for its size, then the longest unused; last, one that failed `caller`."""
@@ -271,6 +274,7 @@ class Pool:
         for upstream in self.upstreams:
             upstream.serving = upstream.up or not up
         began = max(upstream.failing_since for upstream in self.upstreams)
-        self.in_outage = not up and self._clock() < began + self.settings.outage_timeout
+        waits = not up and not self._dry_run
+        self.in_outage = waits and self._clock() < began + self.settings.outage_timeout
         self.unpark()
         self._on_change()

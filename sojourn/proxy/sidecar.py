@@ -5,7 +5,9 @@ import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from math import inf
 
+from sojourn.adapters.callers import weighing_digests
 from sojourn.config import Config
 from sojourn.config.plans import link_of
 from sojourn.dispatch.wiring import make_engine
@@ -66,7 +68,7 @@ class Sidecar:
             pool=self.pool,
             settings=config.proxy,
             rules=Rules(config),
-            link=link_of(config),
+            link=None if config.dry_run else link_of(config),
             access_log=access_log,
         )
         self._adopt(config)
@@ -99,8 +101,10 @@ class Sidecar:
                 access_log, self.context.access_log = self.context.access_log, access_log
             finally:
                 self._close_log(access_log)
-            if config.link != self.config.link:
-                self.context.link = link_of(config)
+            if config.dry_run and self.context.link is not None:
+                self.context.link.rate = inf  # for the bodies that are in it
+            if (config.link, config.dry_run) != (self.config.link, self.config.dry_run):
+                self.context.link = None if config.dry_run else link_of(config)
             self._capacity = capacity
             self._adopt(config)
             self.pool.configure(config, tls)
@@ -182,10 +186,13 @@ class Sidecar:
     def _adopt(self, config: Config) -> None:
         proxy = config.proxy
         self.config, self.context.settings, self.context.rules = config, proxy, Rules(config)
+        if config.redis is not None:
+            self.context.rules.callers.pool_salt = lambda: self.engine.salt
+        self.context.server_timing = config.server_timing
         # Any client may need a second file, as a WebSocket or a bypass class takes no slot.
         spare = min(_SPARE_FILES + len(proxy.upstream), self._open_files // 2)
         room = max((self._open_files - spare) // 2, 1)
-        self.clients.limit = min(proxy.max_connections, room)
+        self.clients.limit = room if config.dry_run else min(proxy.max_connections, room)
         self.pool.max_connections = room
         if room < proxy.max_connections:
             log.warning("the limit on open files (ulimit -n) allows only %d connections", room)
@@ -241,5 +248,6 @@ def _fixed(config: Config) -> dict[str, object]:
 
 
 def _limited(config: Config, capacity: int) -> Config:
+    config = weighing_digests(config) if config.proxy.flow else config
     most = config.max_slots and min(config.max_slots, capacity)
     return config.model_copy(update={"slots": min(config.slots, capacity), "max_slots": most})

@@ -2,6 +2,7 @@
 
 import asyncio
 import gc
+import os
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -30,7 +31,7 @@ class Handler(BaseHTTPRequestHandler):
         self.server.seen.append(self.path)
         if self.path == "/silent":
             return
-        self.send_response(500 if self.path == "/error" else 200)
+        self.send_response({"/error": 500, "/quota": 429, "/full": 503}.get(self.path, 200))
         self.send_header("content-length", "9" if self.path in ("/torn", "/stalled") else "4")
         self.end_headers()
         self.wfile.write(b"body")
@@ -183,3 +184,83 @@ async def test_an_async_client_of_httpx2(server):
 def test_a_wrong_inner_transport_is_named(wrong):
     with pytest.raises(TypeError, match=r"httpx\.HTTPTransport\(\)"):
         SojournTransport(wrong, slots=8)
+
+
+@pytest.mark.parametrize("library", [httpx, httpx2])
+async def test_calls_take_the_proxy_that_a_plain_client_would(server, monkeypatch, library):
+    for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
+        monkeypatch.delenv(name)
+    monkeypatch.setenv("HTTP_PROXY", server.url)
+    monkeypatch.setenv("NO_PROXY", "localhost")
+    urls = f"{server.url}/far", f"http://localhost:{server.server_port}/near"
+    blocking, awaited = SojournTransport(slots=1), AsyncSojournTransport(slots=1)
+    with library.Client(transport=blocking) as client:
+        for url in urls:
+            client.get(url)
+    async with library.AsyncClient(transport=awaited) as client:
+        for url in urls:
+            await client.get(url)
+    assert server.seen == [urls[0], "/near"] * 2  # a proxy is sent the whole URL
+    assert outcomes(blocking.dispatcher) == outcomes(awaited.dispatcher) == {"ok": 2}
+
+
+class Recording(httpx.BaseTransport, httpx.AsyncBaseTransport):
+    def __init__(self):
+        self.events = []
+
+    def __enter__(self):
+        self.events.append("enter")
+
+    def __exit__(self, kind, error, traceback):
+        self.events.append(kind)
+
+    def close(self):
+        self.events.append("close")
+
+    async def __aenter__(self):
+        self.__enter__()
+
+    async def __aexit__(self, *raised):
+        self.__exit__(*raised)
+
+    async def aclose(self):
+        self.close()
+
+
+async def test_the_inner_transport_is_entered_and_closed_as_it_is_alone():
+    async def life(blocking, awaited):
+        inner = Recording()
+        with pytest.raises(KeyError), httpx.Client(transport=blocking(inner)):
+            raise KeyError
+        httpx.Client(transport=blocking(inner)).close()
+        async with httpx.AsyncClient(transport=awaited(inner)):
+            pass
+        await httpx.AsyncClient(transport=awaited(inner)).aclose()
+        return inner.events
+
+    alone = await life(lambda inner: inner, lambda inner: inner)
+    assert alone == ["enter", KeyError, "close", "enter", None, "close"]
+    assert alone == await life(
+        lambda inner: SojournTransport(inner, slots=1),
+        lambda inner: AsyncSojournTransport(inner, slots=1),
+    )
+
+
+@pytest.mark.parametrize(("ours", "theirs"), [(httpx, httpx2), (httpx2, httpx)])
+async def test_the_other_librarys_transport_works_or_is_named(server, ours, theirs):
+    transport = AsyncSojournTransport(theirs.AsyncHTTPTransport(), slots=1)
+    with pytest.raises(TypeError, match=rf"use {ours.__name__}\.AsyncHTTPTransport"):
+        await ours.AsyncClient(transport=transport).get(server.url)
+    assert busy(transport.dispatcher) == (0, 0)
+    mock = theirs.MockTransport(lambda request: theirs.Response(200, text="made up"))
+    assert ours.Client(transport=SojournTransport(mock, slots=1)).get(server.url).text == "made up"
+
+
+def test_only_429_and_503_say_too_much(blocking):
+    client, dispatcher = blocking
+    said = {}
+    for path in ("/", "/error", "/quota", "/full"):
+        with client.stream("GET", path):
+            (job,) = dispatcher.engine.scheduler.running
+        said[path] = job.too_much, job.outcome
+    assert list(said.values()) == [(False, "ok"), (False, "failed"), *[(True, "failed")] * 2]

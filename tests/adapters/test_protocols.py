@@ -10,6 +10,8 @@ from wsgiref.validate import validator
 import pytest
 from flask import Flask, send_file
 from starlette.applications import Starlette
+from starlette.requests import ClientDisconnect
+from starlette.responses import StreamingResponse
 from starlette.testclient import TestClient
 
 from sojourn import BlockingDispatcher, ConfigError, Dispatcher
@@ -117,7 +119,61 @@ async def test_a_server_that_raises_on_sending_to_a_client_that_left():
         await app(scope(), gone, broken)
     with pytest.raises(ConnectionResetError):
         await app(scope(), gone, broken)
-    assert outcomes(app.dispatcher) == {"ok": 1, "abandoned": 1, "failed": 1}
+    assert outcomes(app.dispatcher) == {"ok": 1, "abandoned": 1, "cancelled": 1}
+
+
+@pytest.mark.parametrize("left", [True, False])
+async def test_a_frameworks_own_error_for_a_lost_client_is_no_failure(left):
+    async def rows():
+        yield b"row"
+        raise OSError("the disk has failed")
+
+    async def send(message):
+        if left and message["type"] == "http.response.body":
+            raise ConnectionResetError
+
+    app = asgi.SojournMiddleware(StreamingResponse(rows()), slots=1)
+    with pytest.raises(ClientDisconnect):  # as Starlette calls any OSError
+        await app(scope(asgi={"spec_version": "2.4"}), silence, send)
+    assert outcomes(app.dispatcher) == {"cancelled" if left else "failed": 1}
+
+
+async def declines(scope, receive, send):
+    if scope["type"] != "http":
+        raise ValueError("only HTTP")
+    await answer(scope, receive, send)
+
+
+async def ignores(scope, receive, send):
+    if scope["type"] == "http":
+        await answer(scope, receive, send)
+
+
+@pytest.mark.parametrize("inner", [declines, ignores])
+async def test_state_is_saved_for_an_app_with_no_lifespan(tmp_path, inner):
+    app = asgi.SojournMiddleware(inner, slots=1, state=tmp_path / "state")
+    asked, said = asyncio.Queue(), asyncio.Queue()
+    life = asyncio.create_task(app({"type": "lifespan"}, asked.get, said.put))
+    for event in ("lifespan.startup", "lifespan.shutdown"):
+        assert not (tmp_path / "state").exists()
+        await app(scope(), silence, discard)
+        asked.put_nowait({"type": event})
+        assert await said.get() == {"type": f"{event}.complete"}
+    await life
+    assert (tmp_path / "state").exists()
+
+
+async def test_an_app_that_fails_to_start_is_not_covered_up(tmp_path):
+    async def fails(scope, receive, send):
+        await receive()
+        raise ValueError("no database")
+
+    async def startup():
+        return {"type": "lifespan.startup"}
+
+    app = asgi.SojournMiddleware(fails, slots=1, state=tmp_path / "state")
+    with pytest.raises(ValueError, match="no database"):
+        await app({"type": "lifespan"}, startup, discard)
 
 
 async def test_what_an_asgi_request_is_known_by():

@@ -184,7 +184,7 @@ def test_too_many_connections(make):
     rig = make(proxy={"max_connections": 1})
     client, upstream = rig.start()
     refusal = rig.connect(request()).read()
-    assert (refusal.status, refusal.headers["retry-after"]) == (503, "1")
+    assert refusal.status == 503 and 1 <= int(refusal.headers["retry-after"]) <= 3
     assert b"too many connections" in refusal.body
     upstream.send(OK)
     assert client.read().status == 200

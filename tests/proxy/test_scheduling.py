@@ -85,8 +85,9 @@ def test_retry_after_follows_the_queue(make):
     advice = []
     for _ in range(3):
         rig.queue(request("/slow"))
-        advice.append(rig.connect(request("/now")).read().headers["retry-after"])
-    assert advice == ["10", "20", "30"]
+        client = rig.connect(request("/now") * 400)
+        advice.append({int(client.read().headers["retry-after"]) for _ in range(400)})
+    assert advice == [{*range(10, 16)}, {*range(20, 31)}, {*range(30, 46)}]
 
 
 def test_a_flood_of_refusals_on_one_connection(make):
