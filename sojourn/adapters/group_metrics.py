@@ -7,10 +7,9 @@ page's facts, so several workers' are added up in one way for both.
 from collections.abc import Iterator
 from time import monotonic
 
-from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 
-from sojourn.adapters.metrics import gauge, gauges
+from sojourn.adapters.metrics import family, gauge
 from sojourn.status.groups import KINDS, RESULTS, Facts, by_name
 
 __all__ = ["MOST_NAMES", "present"]
@@ -24,6 +23,7 @@ _LARGE = 0.1
 _named_at: dict[str, dict[str, float]] = {kind: {} for kind in KINDS}
 """Of the process, which Prometheus scrapes as one target, however many registries it makes."""
 
+_ENDED = "Jobs that ended in the last seconds, by how."
 _TRIAL = (
     ("mean_running", "running_mean", "the mean number of jobs that ran at once lately"),
     ("most_running", "running_max", "the most jobs that ran at once lately"),
@@ -46,8 +46,7 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
     yield gauge("slots_stuck", "Jobs that run far past their predicted time.", facts["stuck"])
     yield gauge("draining", "1 once it takes no new jobs.", facts["closed"])
     yield gauge("dry_run", "1 while nothing is limited.", facts["dry_run"])
-    text, ended = "Jobs that ended in the last seconds, by how.", _rates(facts["recent"])
-    yield gauges("requests_per_second", text, "result", ended)
+    yield family("requests_per_second", _ENDED, "result", _rates(facts["recent"]))
     for key, name, text in _TRIAL:
         yield gauge(f"dry_run_{name}", f"In a dry run, {text}.", (facts["trial"] or {}).get(key))
     for kind, label in KINDS.items():
@@ -56,21 +55,11 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
             for group in facts[kind]
         )
         for key, name, text in _OF_GROUPS:
-            yield gauges(f"{label}_{name}", text, label, ((g["name"], g[key]) for g in groups))
-        held = GaugeMetricFamily(
-            f"sojourn_{label}_held_back", "1 while it is held back.", labels=[label, "reason"]
-        )
-        rates = GaugeMetricFamily(
-            f"sojourn_{label}_requests_per_second",
-            "Its jobs that ended in the last seconds, by how.",
-            labels=[label, "result"],
-        )
-        for group in groups:
-            if group["held_back"]:
-                held.add_metric([group["name"], group["held_back"]], 1)
-            for result, rate in _rates(group["recent"]):
-                rates.add_metric([group["name"], result], rate)
-        yield from (held, rates)
+            yield family(f"{label}_{name}", text, label, ((g["name"], g[key]) for g in groups))
+        held = ((each["name"], each["held_back"], 1) for each in groups if each["held_back"])
+        yield family(f"{label}_held_back", "1 while it is held back.", f"{label} reason", held)
+        rates = ((each["name"], *rate) for each in groups for rate in _rates(each["recent"]))
+        yield family(f"{label}_requests_per_second", _ENDED, f"{label} result", rates)
 
 
 def _rates(recent: Facts) -> list[tuple[str, float]]:

@@ -1,8 +1,8 @@
 """Every metric that a dispatcher exports, as read from its `Stats`."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import accumulate
-from typing import Protocol
+from typing import Any, Protocol
 
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, HistogramMetricFamily
 from prometheus_client.metrics_core import Metric
@@ -29,22 +29,23 @@ def read(source: Source) -> tuple[list[Metric], Facts]:
 
 def families(stats: Stats) -> list[Metric]:
     parts = (_queue, _totals, _deadlines, _estimates, _plan, _replay)
-    return [family for part in parts for family in part(stats)]
+    return [each for part in parts for each in part(stats)]
+
+
+def family(
+    name: str, text: str, labels: str, rows: Iterable[Sequence[Any]], counts: bool = False
+) -> Metric:
+    """Gauges, or counters. A row has a text for each word of `labels`, then a value or None."""
+    kind = CounterMetricFamily if counts else GaugeMetricFamily
+    made = kind(f"sojourn_{name}", text, labels=labels.split())
+    for *labelled, value in rows:
+        if value is not None:
+            made.add_metric(labelled, value)
+    return made
 
 
 def gauge(name: str, text: str, value: float | None) -> Metric:
-    family = GaugeMetricFamily(f"sojourn_{name}", text, labels=[])
-    if value is not None:
-        family.add_metric([], value)
-    return family
-
-
-def gauges(name: str, text: str, label: str, values: Iterable[tuple[str, float | None]]) -> Metric:
-    family = GaugeMetricFamily(f"sojourn_{name}", text, labels=[label])
-    for labelled, value in values:
-        if value is not None:
-            family.add_metric([labelled], value)
-    return family
+    return family(name, text, "", [(value,)])
 
 
 def _queue(stats: Stats) -> Iterator[Metric]:
@@ -60,27 +61,26 @@ def _queue(stats: Stats) -> Iterator[Metric]:
 
 
 def _totals(stats: Stats) -> Iterator[Metric]:
-    ended = CounterMetricFamily(
-        "sojourn_jobs",
-        "Jobs that were not refused, by how they ended.",
-        labels=["class", "outcome"],
+    rows = [
+        (cls, how, each.outcomes[how]) for cls, each in stats.totals.items() for how in OUTCOMES
+    ]
+    ended = (row for row in rows if row[1] not in REFUSALS)
+    yield family(
+        "jobs", "Jobs not refused, by how they ended.", "class outcome", ended, counts=True
     )
-    refused = CounterMetricFamily("sojourn_refusals", "Jobs refused.", labels=["class", "reason"])
-    wait = HistogramMetricFamily("sojourn_wait_seconds", "Time spent queued.", labels=["class"])
-    sojourn = HistogramMetricFamily(
-        "sojourn_sojourn_seconds", "Time from arrival to the end of the work.", labels=["class"]
-    )
+    refused = (row for row in rows if row[1] in REFUSALS)
+    yield family("refusals", "Jobs refused.", "class reason", refused, counts=True)
     bounds = [*map(floatToGoString, BUCKETS), "+Inf"]
-    for name, totals in stats.totals.items():
-        for outcome in OUTCOMES:
-            counter = refused if outcome in REFUSALS else ended
-            counter.add_metric([name, outcome], totals.outcomes[outcome])
-        for family, histogram in ((wait, totals.wait), (sojourn, totals.sojourn)):
+    for name, text in _HISTOGRAMS.items():
+        made = HistogramMetricFamily(f"sojourn_{name}_seconds", text, labels=["class"])
+        for cls, totals in stats.totals.items():
+            histogram = getattr(totals, name)
             buckets = list(zip(bounds, accumulate(histogram.counts), strict=True))
-            family.add_metric([name], buckets, histogram.total)
-    yield from (ended, refused, wait, sojourn)
+            made.add_metric([cls], buckets, histogram.total)
+        yield made
 
 
+_HISTOGRAMS = {"wait": "Time spent queued.", "sojourn": "Time from arrival to the end of the work."}
 _DEADLINES = (
     ("timed", "timed_jobs", "Jobs that had a latency target."),
     ("late", "late_jobs", "Jobs that missed their latency target, or were refused with one."),
@@ -91,14 +91,12 @@ _DEADLINES = (
 
 def _deadlines(stats: Stats) -> Iterator[Metric]:
     for field, name, text in _DEADLINES:
-        counter = CounterMetricFamily(f"sojourn_{name}", text, labels=["class"])
-        for cls, totals in stats.totals.items():
-            counter.add_metric([cls], getattr(totals, field))
-        yield counter
+        rows = ((cls, getattr(totals, field)) for cls, totals in stats.totals.items())
+        yield family(name, text, "class", rows, counts=True)
     yield gauge("target_within_seconds", "The usual latency target.", stats.within)
     yield gauge("queue_overdue", "Waiting jobs put last, as they would end late.", stats.overdue)
     patience = stats.patience.items()
-    yield gauges("patience_seconds", "The age by which half of clients leave.", "class", patience)
+    yield family("patience_seconds", "The age by which half of clients leave.", "class", patience)
 
 
 _ESTIMATES: tuple[tuple[str, str, Callable[[ClassEstimate], float]], ...] = (
@@ -116,32 +114,22 @@ _ESTIMATES: tuple[tuple[str, str, Callable[[ClassEstimate], float]], ...] = (
 def _estimates(stats: Stats) -> Iterator[Metric]:
     for name, text, value_of in _ESTIMATES:
         values = ((cls.name, value_of(cls)) for cls in stats.classes)
-        yield gauges(f"class_{name}", f"Recent {text}.", "class", values)
+        yield family(f"class_{name}", f"Recent {text}.", "class", values)
 
 
 def _plan(stats: Stats) -> Iterator[Metric]:
-    info = GaugeMetricFamily(
-        "sojourn_policy_info",
-        "The configured policy, and the discipline in force.",
-        labels=["policy", "discipline"],
-    )
-    info.add_metric([stats.policy, stats.plan.policy], 1)
-    yield info
-    yield gauges("slope", "Priority gained in a second of waiting.", "class", stats.slopes.items())
+    text = "The configured policy, and the discipline in force."
+    yield family("policy_info", text, "policy discipline", [(stats.policy, stats.plan.policy, 1)])
+    yield family("slope", "Priority gained in a second of waiting.", "class", stats.slopes.items())
     for name, text, values in (
         ("offset_seconds", "The head start that is added to the wait.", stats.plan.offsets),
         ("threshold_seconds", "Largest predicted time in a class.", stats.plan.thresholds),
     ):
-        yield gauges(name, text, "class", ((f"size-{k}", each) for k, each in enumerate(values)))
-    decisions = CounterMetricFamily(
-        "sojourn_decisions", "Rounds of the controller, by result.", labels=["action"]
-    )
-    for action in ACTIONS:
-        decisions.add_metric([action], stats.actions.get(action, 0))
-    yield decisions
-    yield gauges(
-        "target_wait_seconds", "The target mean wait.", "class", stats.target_waits.items()
-    )
+        yield family(name, text, "class", ((f"size-{k}", each) for k, each in enumerate(values)))
+    rounds = ((action, stats.actions.get(action, 0)) for action in ACTIONS)
+    yield family("decisions", "Rounds of the controller, by result.", "action", rounds, counts=True)
+    waits = stats.target_waits.items()
+    yield family("target_wait_seconds", "The target mean wait.", "class", waits)
     yield gauge("target_sd_seconds", "The cap on the sojourn time's sd.", stats.target_sd)
 
 
@@ -161,10 +149,10 @@ def _replay(stats: Stats) -> Iterator[Metric]:
     summaries = {"current": last.planned, "fcfs": last.fcfs} if last else {}
     for field, name, text in _REPLAYED:
         values = ((plan, getattr(summary, field)) for plan, summary in summaries.items())
-        yield gauges(f"replay_{name}", f"{text} of recent jobs, replayed.", "plan", values)
+        yield family(f"replay_{name}", f"{text} of recent jobs, replayed.", "plan", values)
     objectives = {"current": last.objective, "fcfs": last.fcfs_objective} if last else {}
     text = "What the controller minimises, on recent jobs."
-    yield gauges("objective", text, "plan", objectives.items())
+    yield family("objective", text, "plan", objectives.items())
     unreachable = bool(last and last.unreachable)
     yield gauge("target_unreachable", "1 while no plan can meet the target.", unreachable)
     tails = (each.tail_index for each in reversed(stats.decisions))

@@ -14,7 +14,7 @@ from sojourn.adapters.options import (
     WithinOf,
     method_and_path,
 )
-from sojourn.adapters.pages import pages_from
+from sojourn.adapters.pages import Pages
 from sojourn.adapters.report import SDK, Report, server_timing, wait_of
 from sojourn.dispatch.base import BaseDispatcher, BaseSlot
 from sojourn.dispatch.settings import Settings
@@ -51,9 +51,8 @@ class Middleware(Adapter[D, R], Generic[A, D, R]):
         super().__init__(dispatcher, config, options, key, cls, flow, within, features)
         self.app = app
         self._by_route = key is method_and_path
-        self._pages = pages_from(
-            self.dispatcher, metrics_path, status_path, metrics_dir, metrics_names
-        )
+        pages = metrics_path, status_path, metrics_dir, metrics_names
+        self._pages = None if pages == (None, None, None, False) else Pages(self.dispatcher, *pages)
         settings, callers = self.dispatcher.config, self._callers
         if trust_forwarded is None:
             trust_forwarded = settings.proxy.trust_forwarded

@@ -4,55 +4,40 @@ import asyncio
 import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import TYPE_CHECKING
 from urllib.parse import quote
 
+from sojourn.adapters.metrics_page import joined
 from sojourn.adapters.options import ConfigPath
+from sojourn.dispatch.base import BaseDispatcher
 from sojourn.errors import ConfigError
+from sojourn.status import Content, as_json, as_page
 
-if TYPE_CHECKING:
-    from sojourn.adapters.prometheus import Source
-    from sojourn.status import Content
-
-__all__ = ["Pages", "pages_from"]
+__all__ = ["Pages"]
 
 _JSON = "/status.json"
 _ALONE = "this is one worker process of several; set metrics_dir to see them all"
 
 
-def pages_from(
-    dispatcher: "Source",
-    metrics_path: str | None,
-    status_path: str | None,
-    directory: ConfigPath | None,
-    names: bool,
-) -> "Pages | None":
-    """None if no page is wanted. Raises ConfigError."""
-    for option, path in (("metrics_path", metrics_path), ("status_path", status_path)):
-        if path is not None and not (isinstance(path, str) and path.startswith("/")):
-            raise ConfigError(f"{option}: should start with '/', not {path!r}")
-    if not isinstance(names, bool):  # or "false", from the environment, would publish them
-        raise ConfigError(f"metrics_names: should be True or False, not {names!r}")
-    if names and metrics_path is None:
-        raise ConfigError("metrics_names: needs a metrics_path, such as '/metrics'")
-    if metrics_path is not None or status_path is not None:
-        return Pages(dispatcher, metrics_path, status_path, directory, names)
-    if directory is not None:
-        raise ConfigError("metrics_dir: needs a metrics_path, such as '/metrics', or a status_path")
-    return None
-
-
 class Pages:
     def __init__(
         self,
-        dispatcher: "Source",
+        dispatcher: BaseDispatcher,
         metrics_path: str | None,
         status_path: str | None,
         directory: ConfigPath | None,
         names: bool,
     ) -> None:
+        """Raises ConfigError."""
         from sojourn.adapters.prometheus import Page  # kept out of the time to start
 
+        for option, path in (("metrics_path", metrics_path), ("status_path", status_path)):
+            if path is not None and not (isinstance(path, str) and path.startswith("/")):
+                raise ConfigError(f"{option}: should start with '/', not {path!r}")
+        if not isinstance(names, bool):  # or "false", from the environment, would publish them
+            raise ConfigError(f"metrics_names: should be True or False, not {names!r}")
+        if metrics_path is None and (names or status_path is None):
+            option = "metrics_names" if names else "metrics_dir"
+            raise ConfigError(f"{option}: needs a metrics_path, such as '/metrics'")
         self.metrics_path = metrics_path
         self.paths: set[str] = set()
         self._folder = folder = (status_path or "").rstrip("/")
@@ -65,11 +50,8 @@ class Pages:
         self._page, self._shared = Page(dispatcher, directory, names), directory is not None
         self.join, self.flush = self._page.join, self._page.flush
 
-    def render(self, path: str, one_of_several: bool, theirs: "Content | None" = None) -> "Content":
+    def render(self, path: str, one_of_several: bool, theirs: Content | None = None) -> Content:
         """The page at one of `paths`. `theirs` is the app's own at `metrics_path`. It blocks."""
-        from sojourn.adapters.metrics_page import joined
-        from sojourn.status import as_json, as_page
-
         if path == self.metrics_path:
             page = self._page
             return joined(page, theirs, one_of_several) if theirs else page.render(one_of_several)
@@ -82,9 +64,7 @@ class Pages:
         last = path.rpartition("/")[2]
         return as_page(facts, {"JSON": f"{quote(last, errors='replace') or '.'}{_JSON}"})
 
-    async def rendered(
-        self, path: str, one_of_several: bool, theirs: "Content | None" = None
-    ) -> "Content":
+    async def rendered(self, path: str, one_of_several: bool, theirs: Content | None) -> Content:
         """On a thread of its own: when slots are stuck, the loop's usual threads may all be."""
         loop, thread = asyncio.get_running_loop(), _thread_of(os.getpid())
         return await loop.run_in_executor(thread, self.render, path, one_of_several, theirs)

@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 
 from prometheus_client import CollectorRegistry, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 from prometheus_client.metrics_core import Metric
 from prometheus_client.registry import Collector
 
+from sojourn.adapters.metrics import family, gauge
 from sojourn.adapters.prometheus import CONTENT_TYPE, Page
 from sojourn.proxy.sidecar import Sidecar
 
@@ -26,27 +26,13 @@ class _Collector(Collector):
 
     def collect(self) -> Iterator[Metric]:
         sidecar, context = self._sidecar, self._sidecar.context
-        yield GaugeMetricFamily(
-            "sojourn_proxy_connections", "Open client connections.", len(sidecar.clients)
-        )
-        yield GaugeMetricFamily(
-            "sojourn_proxy_queued_bytes", "Bytes of requests not yet sent.", context.queued_bytes
-        )
-        yield CounterMetricFamily(
-            "sojourn_proxy_log_lines_lost", "Access log lines not written.", sidecar.lost_lines
-        )
-        errors = CounterMetricFamily(
-            "sojourn_proxy_errors", "Requests that the proxy itself ended.", labels=["reason"]
-        )
-        for reason, count in context.errors.items():
-            errors.add_metric([reason], count)
-        up = GaugeMetricFamily(
-            "sojourn_proxy_upstream_up", "1 while the upstream is healthy.", labels=["upstream"]
-        )
-        busy = GaugeMetricFamily(
-            "sojourn_proxy_upstream_slots_in_use", "Jobs at the upstream.", labels=["upstream"]
-        )
-        for upstream in context.pool.upstreams:
-            up.add_metric([upstream.url], upstream.up)
-            busy.add_metric([upstream.url], len(upstream.jobs))
-        yield from (errors, up, busy)
+        yield gauge("proxy_connections", "Open client connections.", len(sidecar.clients))
+        yield gauge("proxy_queued_bytes", "Bytes of requests not yet sent.", context.queued_bytes)
+        lost, errors = [(sidecar.lost_lines,)], list(context.errors.items())
+        yield family("proxy_log_lines_lost", "Access log lines not written.", "", lost, counts=True)
+        text = "Requests that the proxy itself ended."
+        yield family("proxy_errors", text, "reason", errors, counts=True)
+        up = [(each.url, each.up) for each in context.pool.upstreams]
+        yield family("proxy_upstream_up", "1 while the upstream is healthy.", "upstream", up)
+        busy = [(each.url, len(each.jobs)) for each in context.pool.upstreams]
+        yield family("proxy_upstream_slots_in_use", "Jobs at the upstream.", "upstream", busy)
