@@ -1,6 +1,6 @@
 """Django under threaded gunicorn. In a project, the last line goes in wsgi.py.
 
-gunicorn examples.django_app:app --threads 64
+gunicorn examples.django_app:app --threads 16
 curl localhost:8000/report; curl localhost:8000/metrics
 """
 
@@ -28,4 +28,4 @@ def report(request):
 
 urlpatterns = [path("users/<int:number>", user), path("report", report)]
 
-app = SojournMiddleware(get_wsgi_application(), slots=4, max_queue=56, metrics_path="/metrics")
+app = SojournMiddleware(get_wsgi_application(), slots=4, max_queue=10, metrics_path="/metrics")

@@ -1,6 +1,6 @@
 """Flask under threaded gunicorn, with the metrics of both workers on one page.
 
-METRICS_DIR=$(mktemp -d) gunicorn examples.flask_app:app --workers 2 --threads 64 --preload
+METRICS_DIR=$(mktemp -d) gunicorn examples.flask_app:app --workers 2 --threads 16 --preload
 curl localhost:8000/report; curl localhost:8000/metrics
 """
 
@@ -12,11 +12,11 @@ from flask import Flask
 from sojourn.adapters.wsgi import SojournMiddleware
 
 app = Flask(__name__)
-# A waiting request occupies a thread: 4 + 56 leaves threads free to refuse and to be scraped.
+# A waiting request occupies a thread: 4 + 10 leaves threads free to refuse and to be scraped.
 app.wsgi_app = SojournMiddleware(
     app.wsgi_app,
     slots=4,
-    max_queue=56,
+    max_queue=10,
     metrics_path="/metrics",
     metrics_dir=os.environ.get("METRICS_DIR"),
 )
