@@ -1,10 +1,14 @@
 """Turns settings into the plan and the target that the rest of the package works with."""
 
+from math import inf
+
 from sojourn.config.model import Config
+from sojourn.config.shares import Portion
 from sojourn.controllers.objective import Target
 from sojourn.runtime.link import Link
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues import discipline_of
+from sojourn.runtime.rules import Caps, Rules
 
 # For a policy that needs classes and is given none: half a decade of size each.
 _DEFAULT_THRESHOLDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0)
@@ -55,6 +59,27 @@ def _lacks_levels(config: Config) -> bool:
 def learns_offsets(config: Config) -> bool:
     discipline = discipline_of(config.policy)
     return discipline.learned and "offsets" in discipline.reads and not config.offsets
+
+
+def rules_of(config: Config) -> Rules:
+    flows, auto = config.flows, config.policy == "auto"
+    classes = {
+        index: _caps(cls.max_slots, cls.max_queue, cls.reserve)
+        for index, cls in enumerate(config.classes.values(), 1)
+    }
+    return Rules(
+        isolate=auto and config.isolate,
+        sheds_by_flow=config.isolate and (auto or discipline_of(config.policy).metered),
+        within=config.target.within or 0.0,
+        importance=first_plan(config).class_slopes,
+        classes={index: caps for index, caps in classes.items() if caps != Caps()},
+        flows=_caps(flows.max_slots, flows.max_queue),
+        weights=flows.weights,
+    )
+
+
+def _caps(slots: Portion | None, queue: int | None, reserve: Portion | None = None) -> Caps:
+    return Caps(reserve, slots, inf if queue is None else queue)
 
 
 def link_of(config: Config) -> Link | None:

@@ -75,7 +75,7 @@ def choose(snapshot: Snapshot, target: Target, usual: Decision) -> Decision:
             trial = _with_late_jobs(window, fcfs)
         elif window.drawn and window.jobs.load < _DRAWN_LOAD:
             trial = window.at_load(_DRAWN_LOAD)
-        cost = _judge(trial, target.late_factor)
+        cost = _judge(trial, target.late_factor, weighs=not target.waits)
         best = _search(window, cost, usual.plan, patiences, target)
         needed = 10 * target.margin * cost(best) + 2 / len(window)
         if not (window.drawn and current.patience and patiences):
@@ -144,11 +144,14 @@ def _with_late_jobs(window: DeadlineWindow, fcfs: Plan) -> DeadlineWindow:
     return trial
 
 
-def _judge(window: DeadlineWindow, late_factor: float) -> Cost:
+def _judge(window: DeadlineWindow, late_factor: float, *, weighs: bool) -> Cost:
+    """If it `weighs`, a job counts by its class's slope."""
+
     @cache
     def cost(plan: Plan) -> float:
         outcome = window.replay(plan, late_factor)
-        return 1 - float(outcome.in_time.mean()) + _WASTE * outcome.wasted
+        importance = np.array(plan.class_slopes)[window.jobs.cls] if weighs else None
+        return 1 - float(np.average(outcome.in_time, weights=importance)) + _WASTE * outcome.wasted
 
     return cost
 

@@ -3,26 +3,29 @@
 import logging
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from itertools import chain, islice
 from math import inf
 from typing import ClassVar
 
 from sojourn.config import Config
 from sojourn.config.model import suggest
-from sojourn.config.plans import first_plan, learns_plan, target_of
+from sojourn.config.plans import first_plan, learns_plan, rules_of, target_of
 from sojourn.controllers.deadlines import FEWEST_DEPARTURES
 from sojourn.controllers.limit import LimitFinder
 from sojourn.controllers.loop import Controller
 from sojourn.controllers.solver import Solver
+from sojourn.engine.groups import Lately, is_stuck, name_of, offered, trial_of
 from sojourn.engine.state import Learned, StateFile
-from sojourn.engine.stats import Stats
+from sojourn.engine.stats import GroupStats, Stats
+from sojourn.engine.watch import Watch
 from sojourn.errors import ConfigError
 from sojourn.estimators import records
-from sojourn.estimators.classes import ClassEstimate
 from sojourn.estimators.observer import Observer
-from sojourn.estimators.patience import Curve
+from sojourn.estimators.patience import Curve, figures_of
 from sojourn.estimators.predictor import SizePredictor
 from sojourn.estimators.snapshot import Snapshot
+from sojourn.runtime.accounts import Account
 from sojourn.runtime.classify import Classifier
 from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
@@ -33,6 +36,7 @@ from sojourn.runtime.scheduler import Scheduler
 _SNAPSHOT_JOBS = 1024
 _SAVE_INTERVAL = 60.0
 _UNPAUSED_JOBS = 20
+_UNKNOWN = 0.1  # the predicted seconds of a job, if the predictor fails
 # With more jobs served than this for each client who gives up, there is no hurry to solve again.
 _SERVED_PER_DEPARTURE = 5
 
@@ -56,6 +60,9 @@ class Engine:
         self.on_idle: Callable[[], None] | None = None
         """Called when the last job ends after `close`."""
         self.warn: Callable[[str], None] = logging.getLogger("sojourn").warning
+        self.watch = Watch(self.scheduler)
+        self.scheduler.on_review = self._review
+        self._quiet_until = self._patience_due = -inf
         self._indexes = {name: index for index, name in enumerate(self.names) if name}
         self.served = 0
         self.blocks_on_shutdown = False
@@ -90,15 +97,22 @@ class Engine:
         if cls in self._bypassing:
             job.state = "bypassed"
             return True
-        profile = self.predictor.profile(key or "", job.size, self.names[cls], job.features)
-        job.predicted, job.spread = profile.predicted, profile.spread
-        skipped = now < profile.skip_until and self._limit is None  # `slots: auto` needs every job
-        job.profile = None if skipped else self.predictor.pick(profile, now)
+        try:
+            profile = self.predictor.profile(key or "", job.size, self.names[cls], job.features)
+            job.predicted, job.spread = profile.predicted, profile.spread
+            if profile.account is None:
+                profile.account = self.scheduler.shares.route(cls, profile.name or self.names[cls])
+            job.route = profile.account
+            skipped = now < profile.skip_until and self._limit is None  # the search needs every job
+            job.profile = None if skipped else self.predictor.pick(profile, now)
+            self.observer.arrived(job, now)
+        except Exception:
+            job.predicted, job.profile = getattr(job, "predicted", _UNKNOWN), None
+            self._broke(now)
         if timeout is not None or (timeout := self._timeouts[cls]) is not None:
             job.timeout_at = now + timeout - job.head_start
         if job.within is None:
             job.within = self._withins[cls]
-        self.observer.arrived(job, now)
         return self.scheduler.admit(job, now)
 
     def finish(
@@ -110,10 +124,14 @@ class Engine:
         """
         if job.state == "running" and job.profile is not None:
             seconds = job.attained + now - job.resumed if work is None else work
-            self.predictor.learn(job.profile, seconds, complete=outcome == "ok")
-            if self._limit is not None and outcome == "ok" and job.started > job.arrival:
-                self._limit.observe(job.profile.route, job.predicted, job.started, seconds, now)
-                self.scheduler.slots = self._limit.limit
+            try:
+                self.scheduler.shares.learn(job, seconds, complete=outcome == "ok")
+                self.predictor.learn(job.profile, seconds, complete=outcome == "ok")
+                if self._limit is not None and outcome == "ok" and job.started > job.arrival:
+                    self._limit.observe(job.profile.route, job.predicted, job.started, seconds, now)
+                    self.scheduler.slots = self._limit.limit
+            except Exception:
+                self._broke(now)
         self.scheduler.finish(job, now, outcome)
 
     def client_left(self, job: Job, now: float) -> None:
@@ -130,18 +148,25 @@ class Engine:
         self.scheduler.slots = slots
         self.scheduler.grant(now)
 
+    @property
+    def dry_run(self) -> bool:
+        return self.scheduler.dry_run
+
     def set_dry_run(self, on: bool, now: float) -> None:
-        self.dry_run = on
+        """Switching it on starts every waiting job. After it, the limit takes hold as jobs end."""
+        self.scheduler.dry_run = on
+        self.scheduler.grant(now)
 
     @property
     def uses_flows(self) -> bool:
         """Whether a job's flow can change when it is served."""
-        return self.config.policy == "auto" or self.scheduler.room.queue.metered
+        shares = self.scheduler.shares
+        return shares.fairness.rules.isolate or shares.metered or shares.fairness.rules.caps_flows
 
     def adopt(self, plan: Plan, now: float) -> None:
         if plan.thresholds != self.scheduler.plan.thresholds:
             self.observer.relabel(plan.thresholds, now)
-        self.scheduler.room.replan(plan)
+        self.scheduler.shares.replan(plan)
 
     def reconfigure(self, config: Config, now: float) -> None:
         """Take new settings and keep what is learned, or raise ConfigError and change nothing."""
@@ -182,12 +207,23 @@ class Engine:
         slopes.update((f"size-{index}", slope) for index, slope in enumerate(plan.slopes))
         curves = self.observer.patience(now).items()
         medians = {self.names[cls]: Curve.of(counts).age_at(0.5) for cls, counts in curves}
+        shares, running = scheduler.shares, list(scheduler.running)
+        arrivals, ended, since = self.observer.latest(now)
+        fairness, longest = shares.fairness, max(self.config.controller.half_life, shares.demand.horizon)
+        lately = Lately.of(ended, since, now, shares.demand.typical)
+        waiting = list(islice(shares.jobs, 256)) + list(islice(reversed(shares.jobs), 256))
+        name = partial(name_of, named=self.config.flows.weights)
+
+        def groups(column: str, accounts: dict[float, Account]) -> list[GroupStats]:
+            held_back = partial(fairness.held_back, dry_run=self.dry_run)
+            return lately.groups(column, accounts, name, held_back, running, waiting)
+
         return Stats(
             policy=self.config.policy,
             slots=scheduler.slots,
-            running=len(scheduler.running),
-            waiting=scheduler.room.depth,
-            load=self._load(classes),
+            running=len(running),
+            waiting=scheduler.waiting,
+            load=offered(arrivals, running, now, longest) / scheduler.slots,
             plan=plan,
             slopes=slopes,
             classes=classes,
@@ -198,12 +234,19 @@ class Engine:
             target_sd=self.config.target.max_sd,
             within=self.config.target.within,
             patience={name: age for name, age in medians.items() if age is not None},
-            overdue=scheduler.room.overdue,
+            overdue=sum(room.overdue for room in shares.rooms()),
+            dry_run=self.dry_run,
+            trial=trial_of(ended, running, scheduler.slots, now) if self.dry_run else None,
+            recent=lately.recent(),
+            routes=groups("route", fairness.routes.by_number),
+            flows=groups("tenant", fairness.tenants.by_number),
+            stuck=sum(is_stuck(job, now) for job in running),
+            closed=scheduler.closed,
         )
 
     def _apply(self, config: Config) -> None:
         self.config = config
-        self.dry_run = config.dry_run
+        self.scheduler.dry_run = config.dry_run
         classes = list(config.classes.values())
         patterns = [(), *(cls.match for cls in classes)]
         self._classify = Classifier(patterns) if any(patterns) else None
@@ -211,31 +254,55 @@ class Engine:
         usual = config.timeout
         self._timeouts = [usual, *(usual if c.timeout is None else c.timeout for c in classes)]
         self._withins = [config.target.within, *(c.within or config.target.within for c in classes)]
-        self.scheduler.importance = first_plan(config).class_slopes
+        self.scheduler.shares.configure(rules_of(config), self.scheduler.running)
         self.scheduler.quantum = config.quantum
-        self.scheduler.room.set_late_factor(self.controller.target.late_factor)
+        self.scheduler.shares.set_late_factor(self.controller.target.late_factor)
         self._limit = LimitFinder(config.slots, config.max_slots) if config.max_slots else None
         self.learns_plan = learns_plan(config)
         self._tuning = self.runs_controller and self.learns_plan and not self.scheduler.closed
         self._notice = without_preemption(config.policy)
 
+    def _broke(self, now: float) -> None:
+        """Learning or reporting raised an exception, which must not fail a request."""
+        if now >= self._quiet_until:
+            self._quiet_until = now + _SAVE_INTERVAL
+            logging.getLogger("sojourn").exception("sojourn failed to learn or report; jobs go on")
+
+    def _review(self, now: float, latest: Job) -> None:
+        try:
+            scheduler = self.scheduler
+            scheduler.review(now)
+            if now >= self.watch.due:
+                self.watch.look(now, latest)
+            if scheduler.waiting and now >= self._patience_due and scheduler.plan.patience:
+                self._patience_due = now + max(scheduler.shares.demand.horizon / 4, 0.5)
+                routes = scheduler.shares.fairness.routes.by_number
+                for number, counts in self.observer.patience(now, by_route=True).items():
+                    if number in routes:
+                        routes[number].patience = figures_of(counts)
+        except Exception:
+            self._broke(now)
+
     def _ended(self, job: Job, now: float) -> None:
-        self.observer.ended(job, now)
-        if job.started <= now:  # not NaN: it held a slot
-            self.served += 1
-            if self._tuning and now >= self.controller.due:
-                current = self.scheduler.plan
-                plan = self.controller.poll(now, self.served, current, self.snapshot)
-                if plan is not current and plan != current:
-                    self.adopt(plan, now)
-            if self._notice is not None:
-                self._check_preemption(job)
-            if self._state is not None and now >= self._save_at:
-                if self._save_at > -inf:
-                    self._state.save_in_background(self._learned())
-                self._save_at = now + _SAVE_INTERVAL
-        elif job.outcome == "abandoned" and not self.scheduler.plan.patience:
-            self._watch_for_overload()
+        try:
+            self.observer.ended(job, now)
+            if job.started <= now:  # not NaN: it held a slot
+                self.served += 1
+                if self._tuning and now >= self.controller.due:
+                    current = self.scheduler.plan
+                    plan = self.controller.poll(now, self.served, current, self.snapshot)
+                    if plan is not current and plan != current:
+                        self.adopt(plan, now)
+                if self._notice is not None:
+                    self._check_preemption(job)
+                if self._state is not None and now >= self._save_at:
+                    if self._save_at > -inf:
+                        self._state.save_in_background(self._learned())
+                    self._save_at = now + _SAVE_INTERVAL
+            elif job.outcome == "abandoned" and not self.scheduler.plan.patience:
+                self._watch_for_overload()
+        except Exception:
+            self._broke(now)
         if self.on_idle is not None and self.scheduler.idle:
             self.on_idle()
 
@@ -250,7 +317,7 @@ class Engine:
 
     def _check_preemption(self, job: Job) -> None:
         """Only the jobs themselves show whether they will ever offer their slots."""
-        if job.pauses or (job.flow is not None and self.scheduler.room.queue.metered):
+        if job.pauses or (job.flow is not None and self.scheduler.shares.metered):
             self._notice = None
         elif job.attained >= self.scheduler.quantum:
             self._unpaused += 1
@@ -279,17 +346,15 @@ class Engine:
 
     def snapshot(self, now: float) -> Snapshot:
         scheduler = self.scheduler
-        jobs = islice(chain(scheduler.running, scheduler.room), _SNAPSHOT_JOBS)
+        jobs = islice(chain(scheduler.running, scheduler.waiting_jobs()), _SNAPSHOT_JOBS)
         return Snapshot(
             now=now,
             slots=scheduler.slots,
             plan=scheduler.plan,
             finished=self.observer.recent(now),
             unfinished=records.to_records([records.unfinished(job, now) for job in jobs]),
-            load=self._load(self.observer.estimates(now)),
+            load=sum(c.rate * c.service[0] for c in self.observer.estimates(now)) / scheduler.slots,
             unserved=self.observer.unserved(now),
             patience=self.observer.patience(now),
+            route_patience=self.observer.patience(now, by_route=True),
         )
-
-    def _load(self, classes: list[ClassEstimate]) -> float:
-        return sum(cls.rate * cls.service[0] for cls in classes) / self.scheduler.slots

@@ -1,16 +1,13 @@
 """What a dispatcher tells of itself."""
 
 from dataclasses import dataclass, field
-from typing import Literal
 
 from sojourn.controllers.decision import Action, Decision
 from sojourn.estimators.classes import ClassEstimate
 from sojourn.estimators.totals import ClassTotals
+from sojourn.runtime.fairness import HeldBack as HeldBack
 from sojourn.runtime.plan import Plan
 
-HeldBack = Literal["share", "reserve", "cap"]
-"""Why a group's jobs wait while others' start. "share": it asks for more than its share of the
-slots. "reserve": its jobs are so long that some slots are kept from them. "cap": a setting."""
 MOST_GROUPS = 20
 """`Stats` lists no more routes than this, and no more flows."""
 
@@ -75,7 +72,7 @@ class Stats:
     running: int
     waiting: int
     load: float
-    """Offered work, the refused included, as a share of the slots."""
+    """Work offered lately, served or not, as a share of the slots."""
     plan: Plan
     slopes: dict[str, float]
     """By class."""

@@ -24,6 +24,9 @@ BINS = len(_EDGES)
 _MEMORY = 256
 # Imagined clients who stayed through each bin, so that a few who leave at a great age prove little.
 _STAYED = 2.0
+_MANY = 8
+# Routes are counted only while clients leave: the busiest of each batch, and so many in all.
+_BUSIEST, _MOST_ROUTES = 32, 128
 
 
 @dataclass(frozen=True)
@@ -54,10 +57,17 @@ class Curve:
         return drawn
 
 
-class Patience:
-    """By named class. Until someone leaves, it does nothing."""
+def figures_of(counts: Floats) -> tuple[float, float]:
+    """The age by which most clients have left, or 0; and the greatest that many have stayed to."""
+    stayed = np.flatnonzero(counts[1] >= _MANY)
+    return Curve.of(counts).age_at(0.4) or 0.0, float(_EDGES[stayed[-1]]) if len(stayed) else 0.0
 
-    def __init__(self) -> None:
+
+class Patience:
+    """By a column of the records: the named class, or the route."""
+
+    def __init__(self, column: str) -> None:
+        self._column = column
         self.counts: dict[int, Floats] = {}
         """Two rows of BINS: the clients who left in each bin, and those who could have.
 
@@ -67,12 +77,14 @@ class Patience:
     def add(self, ended: Records) -> None:
         left_at = departures(ended)
         left = left_at < np.inf
-        if not self.counts and not left.any():
+        by_route = self._column == "route"
+        if not left.any() and (by_route or not self.counts):
             return
         bins = _bins(np.minimum(left_at, ended["ended"]) - ended["arrival"])
-        for cls in np.unique(ended["cls"]).astype(int).tolist():
-            own = ended["cls"] == cls
-            if cls not in self.counts and not left[own].any():
+        keys, sizes = np.unique(ended[self._column], return_counts=True)
+        for key in keys[np.argsort(-sizes)[: _BUSIEST if by_route else None]].astype(int).tolist():
+            own = ended[self._column] == key
+            if key not in self.counts and not (own.sum() > 1 if by_route else left[own].any()):
                 continue
             events = np.bincount(bins[own & left], minlength=BINS)
             outlasted = own.sum() - np.cumsum(np.bincount(bins[own], minlength=BINS))
@@ -81,7 +93,9 @@ class Patience:
             keep = np.exp(-at_risk / _MEMORY)
             weight = _MEMORY * (1 - keep) / np.maximum(at_risk, 1)
             new = np.array([events, at_risk]) * weight
-            self.counts[cls] = self.counts[cls] * keep + new if cls in self.counts else new
+            self.counts[key] = self.counts.pop(key, 0.0) * keep + new
+        while by_route and len(self.counts) > _MOST_ROUTES:
+            del self.counts[next(iter(self.counts))]
 
 
 def _bins(ages: Floats) -> NDArray[np.intp]:

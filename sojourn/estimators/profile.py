@@ -6,7 +6,7 @@ Features' names are stored in state files, so one that is renamed is forgotten.
 from hashlib import blake2b
 from itertools import islice
 from math import floor, inf, log, log2
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sojourn.estimators.features import extension
 from sojourn.estimators.segments import Route
@@ -77,9 +77,11 @@ class Profile:
     """The features of requests that look alike, and the last prediction for them."""
 
     __slots__ = (
+        "account",
         "features",
         "groups",
         "jobs",
+        "name",
         "path",
         "powers",
         "predicted",
@@ -96,6 +98,8 @@ class Profile:
     """About the standard deviation of log(actual / predicted time). One of `SPREADS`."""
     route: str
     """A name for its route, with the ids merged."""
+    name: str
+    """Its method and its template, as the framework declares it if it does."""
     features: dict[str, float]
     """Each with the variance that its weight starts from."""
     groups: list[str]
@@ -121,6 +125,8 @@ class Profile:
         self.skip_until = -inf
         """Jobs that arrive before this time are not learned from."""
         self.version = -1
+        self.account: Any = None
+        """Its route's, for whoever keeps them."""
 
         given = dict(facts)
         self._add_route(method, route, query, cls, given.pop(ROUTE, None))
@@ -142,6 +148,7 @@ class Profile:
         parent, _, last = path.rstrip("/").rpartition("/")
         suffix = f"extension {extension(last).lower()}"
         self.route = own = f"route {cls} {method} {path}"
+        self.name = f"{method} {declared or route.by_either}".strip()
         self.groups = [own, suffix]
         fine = _ID_VARIANCE if has_ids else PRIOR_VARIANCE
         self.features = {

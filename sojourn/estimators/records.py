@@ -17,6 +17,8 @@ _COLUMNS = (
     "spread",
     "within",  # infinite if it has no latency target
     "left",  # when its client left; infinite if it stayed
+    *("route", "tenant"),  # the numbers of its accounts, or 0
+    "bad_request",
 )
 RECORD = np.dtype([(name, np.float64) for name in _COLUMNS])
 _OPAQUE = np.dtype((np.void, RECORD.itemsize))  # numpy copies these whole, not field by field
@@ -32,7 +34,8 @@ def unfinished(job: Job, now: float) -> bytes:
     end = np.nan if isnan(job.started) else now
     timing = (job.arrival, job.started, end, had)
     limits = (job.spread, job.within or inf, job.left)
-    return pack(*timing, job.predicted, job.cls, -1, job.pauses, 0, *limits)
+    route = job.route.number if job.route else 0
+    return pack(*timing, job.predicted, job.cls, -1, job.pauses, 0, *limits, route, 0, 0)
 
 
 def blank(count: int) -> Records:

@@ -21,3 +21,5 @@ class Snapshot:
     """The jobs that gave up waiting or timed out during the window."""
     patience: dict[int, Floats] = field(default_factory=dict)
     """`Patience.counts`."""
+    route_patience: dict[int, Floats] = field(default_factory=dict)
+    """Likewise, by the number of a route."""

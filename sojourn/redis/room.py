@@ -58,7 +58,7 @@ class BiddingRoom(WaitingRoom):
 
         A member wins at most `slots` before it reports again, so no more are listed.
         """
-        if changing_discipline := self.depth > sum(map(len, self.by_class.values())):
+        if changing_discipline := self.depth > len(self.queued):
             self.move_batch()
         next_overdue = self.review(now)
         listed = min(slots, _LISTED)

@@ -7,7 +7,8 @@
 
 A job's *limit* is its latency target or most of its client's patience, whichever is less. Its
 *allowance* is the time that its work is taken to need. Its *bound* is `late_factor` times its
-target, or its client's patience if it has no target. When the queue is empty, an overdue job that
+target, or its client's patience if it has no target, over its class's slope. Jobs past their bound
+get a tenth of the slot time while timely ones wait. When the queue is empty, an overdue job that
 still has a chance goes before the oldest. Nothing is refused here.
 """
 
@@ -25,6 +26,20 @@ would save a few more, and keep the oldest waiting for jobs that mostly end late
 PATIENCE_USED = 0.8
 """A job is overdue at this share of its client's patience. In overload most jobs start just before
 they would be overdue, and their clients' clocks began before ours. Less gives up jobs sooner."""
+LATE_SHARE = 0.1
+"""More would shorten the longest waits of a lasting overload, and make more jobs late."""
+_UNLIKE = 1.5
+
+
+def assumed_patience(usual: float, median: float, outlasted: float) -> float:
+    """How long a route's clients are taken to wait, where its class's wait `usual`. 0 is for ever.
+
+    The route's own figures are rougher, so they count only where they clearly differ: the age at
+    which most of its clients leave, or 0, and an age that many of them have stayed to.
+    """
+    if not usual or usual / _UNLIKE < median < usual * _UNLIKE:
+        return usual
+    return median or (0.0 if outlasted > usual * _UNLIKE else usual)
 
 
 class Deadlines:
@@ -38,31 +53,36 @@ class Deadlines:
         self._queued = queued
         self._timely = Timetable()  # the queued jobs that have a limit, by when they are overdue
         self._chances = Timetable()  # the overdue jobs, those whose last chance is latest first
+        self._debt = 0.0  # the timely work to start before a job past its bound may
 
     def push(self, job: Job) -> None:
         self._queue.push(job)
         self._queued += 1
-        if (time := self._overdue_at(job)) < inf:
+        if (time := self.overdue_at(job)) < inf:
             self._timely.add(job, time)
 
     def pop(self, now: float) -> Job:
         self.review(now)
         # A job's time was worked out as it arrived, and the plan may have changed since.
         for left in range(_BATCH, -1, -1):
-            if not self._queued or self.overdue.next_time() <= now:
+            if not self._queued or (self._debt <= 0 and self.overdue.next_time() <= now):
                 break
             job = self._queue.pop(now)
             self._queued -= 1
             self._timely.discard(job)
-            if not left or self._overdue_at(job) >= now:
+            if not left or self.overdue_at(job) >= now:
+                self._debt -= job.predicted
                 return job
             self._set_aside(job)
-        if self.overdue.next_time() > now and self.last_chance() >= now:
+        turn = self._debt <= 0 and self.overdue.next_time() <= now
+        if not turn and self.last_chance() >= now:
             job = self._chances.pop()
+            self._debt -= job.predicted
             self.overdue.discard(job)
         else:
             job = self.overdue.pop()
             self._chances.discard(job)
+            self._debt = job.predicted * (1 / LATE_SHARE - 1) if turn else self._debt
         return job
 
     def remove(self, job: Job) -> None:
@@ -85,21 +105,32 @@ class Deadlines:
             self._set_aside(job)
         return time
 
+    @property
+    def owes_a_turn(self) -> bool:
+        """Whether a job that is past its bound would go first."""
+        return self._debt <= 0
+
     def last_chance(self) -> float:
         """The latest time at which any overdue job could start, and perhaps end in time."""
         return -self._chances.next_time()
 
     def _set_aside(self, job: Job) -> None:
         # With neither, it arrived under an earlier plan and takes its turn at once.
-        limit = job.within or self._queue.plan.patience_of(job.cls)
-        self.overdue.add(job, job.arrival + self.late_factor * (limit or 0.0))
+        factor = max(self.late_factor / self._queue.plan.class_slopes[job.cls], 1.0)
+        self.overdue.add(job, job.arrival + factor * (job.within or self._patience(job)))
         self._chances.add(job, -self._latest_start(job, LAST_CHANCE, 1.0))
 
-    def _overdue_at(self, job: Job) -> float:
+    def _patience(self, job: Job) -> float:
+        usual = self._queue.plan.patience_of(job.cls)
+        if usual and job.route is not None and job.route.patience is not None:
+            return assumed_patience(usual, *job.route.patience)
+        return usual
+
+    def overdue_at(self, job: Job) -> float:
         return self._latest_start(job, self._queue.plan.caution, PATIENCE_USED)
 
     def _latest_start(self, job: Job, caution: float, share: float) -> float:
-        limit = min(job.within or inf, share * (self._queue.plan.patience_of(job.cls) or inf))
+        limit = min(job.within or inf, share * (self._patience(job) or inf))
         if limit == inf or job.pauses:  # work that has begun is not thrown behind
             return inf
         # A quantile of a log-normal size whose mean is the prediction.

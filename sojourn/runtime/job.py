@@ -87,13 +87,17 @@ class Job:
         "arrival",
         "attained",
         "bad_request",
+        "charged",
         "cls",
+        "done_before",
         "features",
         "flow",
+        "groups",
         "head_start",
         "held",
         "key",
         "left",
+        "node",
         "outcome",
         "pauses",
         "place",
@@ -101,12 +105,14 @@ class Job:
         "profile",
         "reported",
         "resumed",
+        "route",
         "seq",
         "share",
         "size",
         "spread",
         "started",
         "state",
+        "tenant",
         "timeout_at",
         "too_much",
         "within",
@@ -122,6 +128,8 @@ class Job:
     """When its present turn on a slot began."""
     place: Any
     """Belongs to the queue."""
+    done_before: int
+    """Its route's `done` as it arrived."""
     outcome: Outcome
 
     def __init__(
@@ -161,6 +169,13 @@ class Job:
         """Seconds on a slot, not counting the present turn."""
         self.pauses = 0
         """How many times it has offered its slot."""
+        # These belong to `Shares`: its accounts, those that it is enrolled in, where it waits, and
+        # the seconds of its present turn that it has been charged for.
+        self.route: Any = None
+        self.tenant: Any = None
+        self.groups: tuple[Any, ...] = ()
+        self.node: Any = None
+        self.charged = 0.0
         self.share: Any = None
         """Belongs to the sharing queues, and outlasts a stay in one."""
         self.reported: float | None = None

@@ -1,6 +1,6 @@
 """Hands out slots. It does no I/O and reads no clock, so replay runs the very code that serves."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from math import inf
 from typing import ClassVar
 
@@ -8,6 +8,7 @@ from sojourn.errors import Overloaded
 from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.room import WaitingRoom
+from sojourn.runtime.shares import Shares
 
 
 class Scheduler:
@@ -18,41 +19,65 @@ class Scheduler:
     def __init__(
         self, slots: int, plan: Plan, max_queue: int, on_end: Callable[[Job, float], None]
     ) -> None:
-        self.slots = slots
         self.withheld = 0
         """Slots that it may not use for now, as they are shared with other processes."""
         self.max_queue = max_queue
-        self.importance: Sequence[float] = (1.0,)
-        """By named class. A full queue sheds from the least important."""
         self.quantum = 0.0
         """A turn on a slot lasts at least this long."""
-        self.room = self.room_type(plan)
-        self.running: dict[Job, None] = {}
         self.closed = False
-        self._on_end = on_end
+        self.dry_run = False
+        """Whether every job starts at once. `grant` must follow a change."""
         self.admitted = 0
         """The `seq` of the last job to arrive."""
+        self.on_review: Callable[[float, Job], None] = self.review
+        """Called now and then, with the job that arrives or ends. It must call `review`."""
+        self._on_end = on_end
+        self._slots = slots
+        self._idled = -inf  # when a slot was last left free while jobs waited
+        self.empty(Shares(self.room_type(plan)))
+
+    def empty(self, shares: Shares) -> None:
+        """Start over with no jobs."""
+        self.shares, self._waiting = shares, shares.jobs
+        self._running: dict[Job, None] = {}
+        self.running = self._running.keys()
         self.granting = False
+        shares.resize(self._slots)
+
+    @property
+    def slots(self) -> int:
+        return self._slots
+
+    @slots.setter
+    def slots(self, slots: int) -> None:
+        if slots != self._slots:
+            self._slots = slots
+            self.shares.resize(slots)
+
+    @property
+    def part(self) -> float:
+        """The slots that it can count on, which are fewer where they are shared."""
+        return self._slots
 
     @property
     def plan(self) -> Plan:
-        return self.room.queue.plan
+        return self.shares.room.queue.plan
 
     @property
     def waiting(self) -> int:
-        return self.room.depth
+        return len(self._waiting)
 
     def waiting_jobs(self) -> Iterator[Job]:
-        """Oldest first."""
-        return iter(self.room)
+        """Oldest first. One that has paused counts from its pause."""
+        return iter(self._waiting)
 
     @property
     def idle(self) -> bool:
-        return not self.running and not self.room.depth
+        return not self._running and not self._waiting
 
     def retry_after(self) -> float:
         """Predicted seconds until the jobs now waiting have all started."""
-        return max(self.room.backlog, 0.0) / self.slots
+        return max(self.shares.backlog, 0.0) / self._slots
 
     def admit(self, job: Job, now: float) -> bool:
         """Start `job` and return True, queue it and return False, or raise Overloaded."""
@@ -60,24 +85,33 @@ class Scheduler:
         job.seq = self.admitted = self.admitted + 1
         if self.closed:
             raise self._turn_away(job, now, "closed")
-        if len(self.running) + self.withheld < self.slots and not self.room.depth:
-            job.started = now
-            self.start(job, now)
-            return True
-        displaced = self.make_room(job, now)
-        job.state = "waiting"
-        self.room.push(job)
-        if displaced is not None:
-            self.refuse(displaced, now, "shed")
-        return False
+        shares = self.shares
+        if now >= shares.review_at:
+            self.on_review(now, job)
+        plain = shares.arrive(job)
+        free = len(self._running) + self.withheld < self._slots
+        if not (plain and free) or self._waiting:
+            shares.enrol(job)
+            if not (self.dry_run or (free and self._may_pass(job, now))):
+                displaced = self.make_room(job, now)
+                job.state = "waiting"
+                shares.push(job)
+                if displaced is not None:
+                    self.refuse(displaced, now, "shed")
+                return False
+        job.started = now
+        self.start(job, now)
+        return True
 
     def make_room(self, job: Job, now: float) -> Job | None:
         """Raise Overloaded if `job` may not wait. Return the job to shed for it, if any."""
         if job.timeout_at <= now:
             raise self._turn_away(job, now, "timeout")
-        if self.room.depth < self.max_queue:
+        if self.shares.has_caps and (reason := self.shares.over_cap(job)):
+            raise self._turn_away(job, now, reason)
+        if len(self._waiting) < self.max_queue:
             return None
-        if (displaced := self.less_important_than(job)) is None:
+        if (displaced := self.shares.victim(job, now)) is None:
             raise self._turn_away(job, now, "queue_full")
         return displaced
 
@@ -85,17 +119,20 @@ class Scheduler:
         """End `job` wherever it is. Ending it twice does nothing."""
         if job.state == "running":
             self._stop(job, now)
-            self._end(job, now, outcome)
-            if self.room.depth:
+            job.state, job.outcome = "ended", outcome
+            self._on_end(job, now)
+            if self._waiting:
+                if now >= self.shares.review_at:
+                    self.on_review(now, job)
                 self.grant(now)
         elif job.state == "waiting":
-            self.room.remove(job)
+            self.shares.remove(job)
             self._end(job, now, outcome if job.pauses else "abandoned")
 
     def refuse(self, job: Job, now: float, reason: Outcome) -> None:
         """Refuse `job` and wake it, unless it has already started."""
         if job.state == "waiting" and not job.pauses:
-            self.room.remove(job)
+            self.shares.remove(job)
             self._end(job, now, reason)
             job.wake()
 
@@ -104,17 +141,21 @@ class Scheduler:
         if job.state != "running" or now - job.resumed < self.quantum:
             return job.state != "waiting"
         job.pauses += 1
-        room = self.room
-        contested = room.depth or len(self.running) > self.slots
+        queue = self.shares.room.queue
+        contested = self._waiting or len(self._running) > self._slots
         # A metered queue hears of every turn, or a job would be in debt for the time it ran alone.
-        if not room.queue.preemptive or not (contested or room.queue.metered):
+        if self.dry_run or not queue.preemptive or not (contested or queue.metered):
             return True
         self._stop(job, now)
         job.timeout_at = inf
         job.state = "waiting"
-        room.push(job)
+        self.shares.push(job)
         self.grant(now, awake=job)
-        return job in self.running
+        return job in self._running
+
+    def review(self, now: float, _: Job | None = None) -> None:
+        """Have the shares and the reserve follow what has happened."""
+        self.shares.review(self.running, self.part, now)
 
     def grant(self, now: float, awake: Job | None = None) -> None:
         """Fill the free slots from the queue."""
@@ -124,13 +165,21 @@ class Scheduler:
             return
         self.granting = True
         try:
-            while self.room.depth and len(self.running) + self.withheld < self.slots:
-                job = self.room.pop(now)
-                if job.timeout_at < now:  # its timer is late
+            while self._waiting:
+                if self.dry_run:
+                    self.shares.remove(job := next(iter(self._waiting)))
+                elif len(self._running) + self.withheld >= self._slots:
+                    break
+                elif (chosen := self.shares.pop(now)) is None:
+                    self._idled = now
+                    break
+                else:
+                    job = chosen
+                if job.timeout_at < now and not self.dry_run:  # its timer is late
                     self._end(job, now, "timeout")
                 else:
                     if not job.pauses:
-                        job.started = now
+                        job.started, job.held = now, self._idled >= job.arrival
                     self.start(job, now)
                 if job is not awake:
                     job.wake()
@@ -140,30 +189,36 @@ class Scheduler:
     def start(self, job: Job, now: float) -> None:
         job.state = "running"
         job.resumed = now
-        self.running[job] = None
-        if self.room.queue.metered:
-            self.room.queue.started(job, now)
+        self._running[job] = None
+        if job.groups or self.shares.metered:
+            self.shares.started(job, now)
+
+    def _may_pass(self, job: Job, now: float) -> bool:
+        """Whether an arrival may take a free slot: it may start, and no waiting job may."""
+        if self._waiting:
+            if self.granting:
+                return False
+            self.grant(now)
+        if len(self._running) + self.withheld >= self._slots:
+            return False
+        if self.shares.may_start(job):
+            return True
+        self._idled = now
+        return False
 
     def _stop(self, job: Job, now: float) -> None:
-        del self.running[job]
+        del self._running[job]
         turn = now - job.resumed
         job.attained += turn
-        if self.room.queue.metered:
-            self.room.queue.stopped(job, turn, now)
+        if job.groups or self.shares.metered:
+            self.shares.stopped(job, turn, now)
 
     def _end(self, job: Job, now: float, outcome: Outcome) -> None:
-        job.state = "ended"
-        job.outcome = outcome
+        if outcome in ("timeout", "queue_full") and self.shares.at_flow_cap(job):
+            outcome = "over_cap"
+        job.state, job.outcome = "ended", outcome
         self._on_end(job, now)
 
     def _turn_away(self, job: Job, now: float, reason: Outcome) -> Overloaded:
         self._end(job, now, reason)
-        return Overloaded(reason, self.retry_after())
-
-    def less_important_than(self, job: Job) -> Job | None:
-        importance = self.importance
-        below = [cls for cls, value in enumerate(importance) if value < importance[job.cls]]
-        for cls in sorted(below, key=importance.__getitem__):
-            if newest := self.room.newest(cls):
-                return newest
-        return None
+        return Overloaded(job.outcome, self.retry_after())

@@ -1,16 +1,17 @@
 """The recent window with the jobs that never ran, and with clients who leave."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.estimators import records
-from sojourn.estimators.patience import Curve
+from sojourn.estimators.patience import Curve, figures_of
 from sojourn.estimators.records import CODES, Floats, Records
 from sojourn.estimators.snapshot import Snapshot
-from sojourn.runtime.deadlines import LAST_CHANCE, PATIENCE_USED
+from sojourn.runtime.deadlines import LAST_CHANCE, PATIENCE_USED, assumed_patience
 from sojourn.runtime.plan import TIERS, Plan
 from sojourn.simulation.window import Window, ordered_jobs
 
@@ -50,6 +51,8 @@ class DeadlineWindow:
     """Whether work stops when its client leaves."""
     drawn: bool = False
     """Whether its jobs were drawn from a window too short to replay. Its load is then rough."""
+    own_patience: Floats | None = None
+    """For each job, the two figures of its route that `assumed_patience` takes."""
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Self:
@@ -68,6 +71,11 @@ class DeadlineWindow:
         ages = np.where(rows["outcome"] < 0, snapshot.now, rows["ended"]) - rows["arrival"]
         patience = _patience(rows, ages, snapshot)
         made = cls(window, rows["spread"], rows["within"], patience, _timeouts(rows, ages), aborts)
+        if snapshot.route_patience:
+            own = np.zeros((len(rows), 2))
+            for route, counts in snapshot.route_patience.items():
+                own[rows["route"] == route] = figures_of(counts)
+            made = replace(made, own_patience=own)
 
         limits = np.minimum(made.within, made.patience)
         reach = float(np.quantile(np.minimum(ages, limits), 0.9))
@@ -103,6 +111,7 @@ class DeadlineWindow:
             patience=self.patience[pick],
             timeout=self.timeout[pick],
             drawn=True,
+            own_patience=None if self.own_patience is None else self.own_patience[pick],
         )
 
     def replay(self, plan: Plan, late_factor: float | None) -> Outcome:
@@ -110,12 +119,12 @@ class DeadlineWindow:
         jobs = self.jobs
         times = np.full((5, len(self)), np.inf)
         if late_factor is not None:
-            classes = range(len(plan.class_slopes))
-            assumed = np.array([plan.patience_of(cls) or np.inf for cls in classes])[jobs.cls]
+            assumed = self._assumed(plan)
+            factors = np.maximum(late_factor / np.array(plan.class_slopes), 1.0)[jobs.cls]
             cautions = np.array([[plan.caution], [LAST_CHANCE]])
             allowances = jobs.predicted * np.exp(self.spread * (cautions - self.spread / 2))
             times[[0, 4]] = np.minimum(self.within, [PATIENCE_USED * assumed, assumed]) - allowances
-            times[1] = late_factor * np.where(self.within < np.inf, self.within, assumed)
+            times[1] = factors * np.where(self.within < np.inf, self.within, assumed)
         times[2] = np.minimum(self.patience, self.timeout)
         if self.aborts:
             times[3] = self.patience
@@ -131,6 +140,20 @@ class DeadlineWindow:
         wasted = 1 - float(work[answered].sum()) / done if done > 0 else 0.0
         return Outcome(waits, answered, answered & (sojourns <= self.within), wasted)
 
+    def _assumed(self, plan: Plan) -> Floats:
+        """Each client's patience, as the plan takes it to be."""
+        kinds, index = self._kinds
+        each = [assumed_patience(plan.patience_of(int(cls)), *own) or np.inf for cls, *own in kinds]
+        return np.array(each)[index]
+
+    @cached_property
+    def _kinds(self) -> tuple[list[list[float]], NDArray[np.intp]]:
+        own = np.zeros((len(self), 2)) if self.own_patience is None else self.own_patience
+        _, first, index = np.unique(
+            self.jobs.cls + 1j * (own[:, 0] - own[:, 1] * (own[:, 0] == 0)), True, True
+        )
+        return np.column_stack((self.jobs.cls, own))[first].tolist(), index
+
     def tiers(self) -> Floats:
         """As `tier_of` gives them, and infinite for jobs with no target."""
         rounded = 2.0 ** np.round(np.log2(np.clip(self.within, *TIERS)))
@@ -140,10 +163,22 @@ class DeadlineWindow:
 def _patience(rows: Records, ages: Floats, snapshot: Snapshot) -> Floats:
     patience: Floats = records.departures(rows) - rows["arrival"]
     chances = np.random.default_rng(0).random(len(rows))
+    unknown = patience == np.inf
+    for route, counts in snapshot.route_patience.items():
+        own = unknown & (rows["route"] == route)
+        if own.any() and _differs(counts, snapshot.patience.get(int(rows["cls"][own][0]))):
+            patience[own] = Curve.of(counts).draw(ages[own], chances[own])
+            unknown &= ~own
     for cls, counts in snapshot.patience.items():
-        stayed = (rows["cls"] == cls) & (patience == np.inf)
+        stayed = (rows["cls"] == cls) & unknown
         patience[stayed] = Curve.of(counts).draw(ages[stayed], chances[stayed])
     return patience
+
+
+def _differs(route: Floats, cls: Floats | None) -> bool:
+    """Whether a route's clients are clearly more or less patient than its class's."""
+    usual = 0.0 if cls is None else figures_of(cls)[0] or Curve.of(cls).age_at(0.7) or 0.0
+    return assumed_patience(usual, *figures_of(route)) != usual
 
 
 def _timeouts(rows: Records, ages: Floats) -> Floats:

@@ -8,15 +8,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.estimators.records import Floats
+from sojourn.runtime.deadlines import LATE_SHARE
 from sojourn.simulation.jit import compiled
 
 _QUEUED, _OVERDUE, _STARTED = 0, 1, 2
+_TIMELY_TO_LATE = 1 / LATE_SHARE - 1
 
 
 @compiled
 def replayed_waits(
     arrival: Floats,
     service: Floats,
+    predicted: Floats,
     classes: NDArray[np.intp],
     slopes: Floats,
     offsets: Floats,
@@ -41,6 +44,7 @@ def replayed_waits(
     chances = np.full(count, -1)  # the overdue jobs that may yet end in time
     waiting = arrived = first = doubtful = 0
     latest_bound = -np.inf  # of the overdue jobs
+    debt = 0.0  # as in `Deadlines`
     while True:
         now = free[0]
         # A slot is refilled before an arrival at the same instant is seen.
@@ -54,7 +58,7 @@ def replayed_waits(
             last[cls] = arrived
             arrived += 1
 
-        job, top, steepest = -1, -np.inf, 0.0
+        job, top, steepest, paid = -1, -np.inf, 0.0, 0.0
         for index in range(waiting - 1, -1, -1):
             head = heads[index]
             cls = classes[head]
@@ -88,16 +92,22 @@ def replayed_waits(
             elif last_chance[other] > top or (last_chance[other] == top and other < job):
                 job, top = other, last_chance[other]
 
+        if job >= 0:
+            paid = predicted[job]
         for place in range(first, len(by_bound)):
             other = by_bound[place]
             if state[other] == _STARTED or leaves[other] < now:
                 if place == first:
                     first += 1
-            elif bound[other] <= now or (job < 0 and state[other] == _OVERDUE):
+            elif bound[other] <= now and debt <= 0:
+                job, debt, paid = other, predicted[other] * _TIMELY_TO_LATE, 0.0
+                break
+            elif job < 0 and state[other] == _OVERDUE:
                 job = other
                 break
             elif job >= 0 or bound[other] > latest_bound:
                 break
+        debt -= paid
 
         if job < 0:  # the slot is idle until the next arrival
             if arrived == count:

@@ -1,0 +1,149 @@
+"""The waiting jobs, as a tree in which some accounts have a room of their own.
+
+    all jobs ─┬─ tenant "flood" ─┬─ route /search
+              │                  └─ its other jobs
+              ├─ route /export
+              └─ the rest
+
+Each leaf is a `WaitingRoom`, which keeps the plan's order and the deadlines. On an ordinary day
+there is only one. A branch exists while it has jobs. Choosing among the branches of a kind costs
+O(log n), amortised.
+"""
+
+from heapq import heapify, heappop, heappush
+from itertools import count
+from typing import Protocol
+
+from sojourn.runtime.accounts import Account, Kind
+from sojourn.runtime.job import Job
+from sojourn.runtime.room import WaitingRoom
+
+_Entry = tuple[float, int, "Node"]
+_entries = count()
+
+
+class Judge(Protocol):
+    """Says which branch goes first."""
+
+    rooms: dict[WaitingRoom, None]
+
+    def new_room(self) -> WaitingRoom:
+        """It is in `rooms` until its branch is gone."""
+
+    def rank(self, account: Account) -> float:
+        """The least goes first. `Node.offer` must follow a change."""
+
+    def is_blocked(self, account: Account) -> bool:
+        """Whether none of its jobs may start. `Node.offer` must follow when that passes."""
+
+    def goes_first(self, account: Account, passed: Job | None, owed: bool, now: float) -> bool:
+        """Whether it goes before the rest, of which `passed` was the last to be served."""
+
+
+class _Branches:
+    """Those of one kind, under one node."""
+
+    __slots__ = ("count", "debt", "heap", "kind", "passed")
+
+    def __init__(self, kind: Kind) -> None:
+        self.kind = kind
+        self.count = 0
+        self.heap: list[_Entry] = []  # holds outdated entries too
+        self.passed: Job | None = None
+        self.debt = 0.0
+        """The work that the rest may start before these are owed a turn."""
+
+    def first(self, judge: Judge) -> "Node | None":
+        heap = self.heap
+        while heap:
+            node = heap[0][2]
+            if node.entry is heap[0]:
+                if not judge.is_blocked(node.account):
+                    return node
+                node.entry = None
+            heappop(heap)
+        return None
+
+
+class Node:
+    """The jobs of `account` that are also those of the accounts above it."""
+
+    __slots__ = ("account", "branches", "depth", "entry", "judge", "parent", "room", "siblings")
+
+    siblings: _Branches
+
+    def __init__(
+        self, judge: Judge, account: Account, room: WaitingRoom, parent: "Node | None" = None
+    ) -> None:
+        self.judge, self.account, self.room, self.parent = judge, account, room, parent
+        self.branches: list[_Branches] = []
+        self.depth = 0
+        """The jobs at or below it. The root does not count them."""
+        self.entry: _Entry | None = None
+
+    def below(self, account: Account) -> "Node":
+        """The branch for `account`, which must then be given a job."""
+        node: Node | None = account.places.get(self)
+        if node is None:
+            node = account.places[self] = Node(self.judge, account, self.judge.new_room(), self)
+            if not any(each.kind == account.kind for each in self.branches):
+                self.branches.append(_Branches(account.kind))
+                self.branches.sort(key=lambda each: each.kind)
+            node.siblings = next(each for each in self.branches if each.kind == account.kind)
+            node.siblings.count += 1
+        return node
+
+    def count(self, change: int) -> None:
+        """Its room has gained a job, or lost one."""
+        node = self
+        while (parent := node.parent) is not None:
+            node.depth += change
+            if not node.depth:
+                node.entry = None
+                del node.account.places[parent], node.judge.rooms[node.room]
+                node.siblings.count -= 1
+                if not node.siblings.count:
+                    parent.branches.remove(node.siblings)
+            elif node.entry is None and change > 0:
+                node._enter()
+            node = parent
+
+    def offer(self) -> None:
+        """Rank it afresh, and let it and those above it be chosen."""
+        self._enter()
+        node = self.parent
+        while node is not None and node.parent is not None:
+            if node.entry is None:
+                node._enter()
+            node = node.parent
+
+    def pop(self, now: float, start: int = 0) -> Job | None:
+        """The next job that may start, if any. `count` must follow, on the node that had it."""
+        if start == len(self.branches):
+            return self.room.pop(now) if self.room.depth else None
+        branches, judge = self.branches[start], self.judge
+        rest_tried = False
+        while True:
+            node = branches.first(judge)
+            if not rest_tried and not (
+                node and judge.goes_first(node.account, branches.passed, branches.debt <= 0, now)
+            ):
+                rest_tried = True
+                if (job := self.pop(now, start + 1)) is not None:
+                    branches.passed = job
+                    branches.debt -= job.predicted
+                    return job
+            if node is None:
+                return None
+            if (job := node.pop(now)) is not None:
+                branches.debt = 9 * (job.route.need or job.predicted)
+                return job
+            node.entry = None  # all below it are blocked
+
+    def _enter(self) -> None:
+        siblings = self.siblings
+        self.entry = (self.judge.rank(self.account), next(_entries), self)
+        heappush(siblings.heap, self.entry)
+        if len(siblings.heap) > 2 * siblings.count + 16:
+            siblings.heap[:] = [entry for entry in siblings.heap if entry[2].entry is entry]
+            heapify(siblings.heap)

@@ -1,0 +1,129 @@
+"""Keeps very long jobs from taking the slots that short ones need.
+
+No order can do that: whenever no short job waits, a long one takes the free slot, and soon they
+have them all. So long jobs start only while they hold fewer than slots − a − √a, where a is the
+slots that much shorter jobs ask for. Demoulin et al., "When Idling is Ideal".
+"""
+
+from collections import defaultdict
+from collections.abc import Collection
+from math import floor, inf, log2, sqrt
+
+from sojourn.runtime.accounts import Account, Accounts, Kind
+from sojourn.runtime.demand import Demand
+from sojourn.runtime.job import Job
+
+STUCK = 8.0
+"""A running job is stuck at this many times its prediction. Fewer takes a heavy tail for one."""
+_OVERRUN, _OVERRUNS = 3.0, 3
+"""So many jobs in a row at so many times their prediction are believed before the predictor is."""
+_LONG = 8.0
+"""A job is long at this many typical jobs × √slots. Slots full of such jobs come free too seldom to
+take up a swing in the short ones, which is about √slots."""
+_SHORTER = 8.0
+"""Slots are kept for routes whose jobs are this many times shorter than the least of a length."""
+_VERY = 4
+"""From this many lengths above the least that is long, a slot is kept for even a rare short job."""
+_LEAST_SHARE = 0.25
+"""Of the slots, which long jobs may always have. So a route's recovery is seen."""
+
+
+def age_of(job: Job, now: float) -> float:
+    """A running job's seconds on a slot."""
+    return job.attained + now - job.resumed
+
+
+def learn(route: Account, predicted: float, seconds: float, *, complete: bool) -> None:
+    """Take a job of `route` that ended."""
+    if seconds > _OVERRUN * predicted:
+        route.overruns = (*route.overruns[1 - _OVERRUNS :], seconds)
+    elif complete:
+        route.overruns = ()
+        route.done += 1
+
+
+class Reserve:
+    """Long jobs have an account for each *length*, from one power of two to the next."""
+
+    def __init__(self, demand: Demand, routes: Accounts) -> None:
+        self._demand, self._routes = demand, routes
+        self.long_from = inf
+        """The seconds of work from which a job is long."""
+        self.lengths: dict[int, Account] = {}
+        self._limits: dict[Account, tuple[float, int]] = {}  # each with its length
+        self.reached_at: dict[Account, float] = {}
+        """The tick at which each was last found at its limit."""
+        self._slots = 1.0
+        self._short: list[tuple[float, float]] | None = None  # routes' sizes and slots asked for
+        self.slowed: set[Account] = set()
+        """The routes that have a `need`."""
+
+    def length_of(self, seconds: float) -> Account:
+        length = floor(log2(seconds))
+        if length not in self.lengths:
+            self.lengths[length] = Account(Kind.LONG, tick=self._demand.tick)
+        return self.lengths[length]
+
+    def is_reached(self, account: Account) -> bool:
+        """Whether jobs about as long, or longer, hold as many slots as they may."""
+        if account not in self._limits:
+            length = next(key for key, each in self.lengths.items() if each is account)
+            self._limits[account] = self._limit(length), length
+        limit, length = self._limits[account]
+        if sum(each.running for key, each in self.lengths.items() if key > length - 4) < limit:
+            return False
+        self.reached_at[account] = self._demand.tick
+        return True
+
+    def renew(self, slots: float, *, on: bool) -> None:
+        """Work the limits out afresh, when they are next needed."""
+        self._slots, self._short = slots, None
+        self._limits.clear()
+        self.long_from = _LONG * self._demand.typical * sqrt(max(slots, 4)) if on else inf
+
+    def find_stuck(self, running: Collection[Job], now: float) -> list[Account]:
+        """Set each route's `need`, and return those whose jobs have become twice as long."""
+        stuck: dict[Account, list[Job]] = defaultdict(list)
+        for job in running:
+            if job.attained + now - job.resumed > STUCK * job.predicted or job.route.overruns:
+                stuck[job.route].append(job)
+        slowed, longer = set(), []
+        for route in (*stuck, *self.slowed.difference(stuck)):
+            need = _need(route, stuck.get(route, ()), now)
+            if need and (not route.need or floor(log2(need)) > floor(log2(route.need))):
+                longer.append(route)
+            route.need = need
+            route.fade(self._demand.tick)
+            if need and (route.arrivals > 0.01 or route in stuck):
+                slowed.add(route)
+            else:
+                route.need = 0.0
+        self.slowed = slowed
+        return longer
+
+    def _limit(self, length: int) -> float:
+        demand, slots = self._demand, self._slots
+        if self._short is None:
+            self._short = [
+                (route.size, many * route.asked / demand.span)
+                for route, many in demand.sample(self._routes)
+                if route.arrivals > 0.01
+            ]
+        asked = sum(busy for size, busy in self._short if size * _SHORTER < 2.0**length)
+        kept = asked + sqrt(asked)
+        if asked and 2.0 ** (length - _VERY) > self.long_from:
+            kept = max(kept, 1.0)
+        return max(slots - kept, _LEAST_SHARE * slots) if kept >= 1 else inf
+
+
+def _need(route: Account, running: Collection[Job], now: float) -> float:
+    """Stuck jobs that have not ended are taken to need the sum of their ages.
+
+    That is so only if fewer have ended as predicted since they began, or else they are the tail of
+    a healthy route.
+    """
+    need = min(route.overruns) if len(route.overruns) == _OVERRUNS else 0.0
+    stuck = [job for job in running if age_of(job, now) > STUCK * job.predicted]
+    if len(stuck) > 1 and route.done - min(job.done_before for job in stuck) < len(stuck):
+        return max(need, sum(age_of(job, now) for job in stuck))
+    return need
