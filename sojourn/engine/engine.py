@@ -209,7 +209,10 @@ class Engine:
         medians = {self.names[cls]: Curve.of(counts).age_at(0.5) for cls, counts in curves}
         shares, running = scheduler.shares, list(scheduler.running)
         arrivals, ended, since = self.observer.latest(now)
-        fairness, longest = shares.fairness, max(self.config.controller.half_life, shares.demand.horizon)
+        fairness, longest = (
+            shares.fairness,
+            max(self.config.controller.half_life, shares.demand.horizon),
+        )
         lately = Lately.of(ended, since, now, shares.demand.typical)
         waiting = list(islice(shares.jobs, 256)) + list(islice(reversed(shares.jobs), 256))
         name = partial(name_of, named=self.config.flows.weights)

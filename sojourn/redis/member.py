@@ -144,7 +144,7 @@ class Member:
         scheduler, account, now = self._scheduler, self._account, time.monotonic()
         room = scheduler.room
         self._joined_at = self._joined_at or now
-        holding = account.declare(len(scheduler.running), room.depth)
+        holding = account.declare(len(scheduler.running), scheduler.waiting)
         report: Report = {
             "id": self.id,
             "session": account.session,
@@ -162,12 +162,14 @@ class Member:
             "kind": self._owner.kind,
             "tunes": self._owner.tunes,
             "served": self._owner.served,
-            "backlog": room.backlog,
+            "backlog": scheduler.shares.backlog,
             "salt": self.reply.salt if self.reply else secrets.token_hex(16),
         }
         if joining and self.reply is not None and self._lost_at is not None:
             report["away"], report["peers"] = now - self._lost_at, self.reply.peers
-        return report, b"" if account.alone else room.bids(scheduler.slots, now)
+        return report, b"" if account.alone else room.bids(
+            scheduler.slots, now, scheduler.waiting - room.depth
+        )
 
     def _on_message(self, message: bytes) -> None:
         if not message:
@@ -182,9 +184,9 @@ class Member:
         scheduler, account = self._scheduler, self._account
         with scheduler.lock:
             spare = account.spare(len(scheduler.running), time.monotonic())
-            if spare > scheduler.room.depth and not account.alone:
+            if spare > scheduler.waiting and not account.alone:
                 self.changed()  # the jobs that these were for have gone
-            due = (spare > 0 and scheduler.room.depth) or scheduler.provisional
+            due = (spare > 0 and scheduler.waiting) or scheduler.provisional
         if due:
             self._owner.post_grant()
 

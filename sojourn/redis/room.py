@@ -29,7 +29,7 @@ __all__ = ["BiddingRoom"]
 _LINES = 64
 _LISTED = 16
 
-_LAST, _CHANCE, _FIRST = 2.0**-500, 2.0**-250, 2.0**500
+_LAST, _CHANCE, _APART, _FIRST = 2.0**-500, 2.0**-250, 2.0**-125, 2.0**500
 # 34 years, which is beyond any bound, and leaves a time good to a microsecond.
 _PAST = 2.0**30
 
@@ -53,7 +53,7 @@ class BiddingRoom(WaitingRoom):
     def strict(self) -> bool:
         return self.queue.strict
 
-    def bids(self, slots: int, now: float) -> bytes:
+    def bids(self, slots: int, now: float, apart: int = 0) -> bytes:
         """For each line, as doubles: its slope, its length, how many origins follow, and those.
 
         A member wins at most `slots` before it reports again, so no more are listed.
@@ -70,7 +70,8 @@ class BiddingRoom(WaitingRoom):
         self.bids_expire = now if changing_discipline else next_change
 
         numbers: list[float] = []
-        for line in (*self._timely_lines(listed, now), *self._overdue_lines(bounds, chance, now)):
+        lines = (*self._timely_lines(listed, now), *self._overdue_lines(bounds, chance, now))
+        for line in (*lines, Line(_APART, apart, [now - 1])):
             if line.waiting:
                 numbers += (line.slope, line.waiting, len(line.origins), *line.origins)
         return pack(f"<{len(numbers)}d", *numbers)

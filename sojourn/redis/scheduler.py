@@ -3,12 +3,14 @@
 import threading
 from collections import deque
 from collections.abc import Callable
+from typing import cast
 
 from sojourn.redis.account import Account
 from sojourn.redis.room import BiddingRoom
 from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.scheduler import Scheduler
+from sojourn.runtime.shares import Shares
 
 __all__ = ["SharedScheduler"]
 
@@ -21,7 +23,6 @@ class SharedScheduler(Scheduler):
     """
 
     room_type = BiddingRoom
-    room: BiddingRoom
 
     def __init__(
         self, slots: int, plan: Plan, max_queue: int, on_end: Callable[[Job, float], None]
@@ -40,22 +41,28 @@ class SharedScheduler(Scheduler):
         self.provisional: deque[tuple[Job, Outcome]] = deque()
         """Jobs that may not queue, and why. They stay until Redis says whether a slot is free."""
 
+    @property
+    def room(self) -> BiddingRoom:
+        """Where jobs wait unless they are apart."""
+        return cast(BiddingRoom, self.shares.room)
+
     def attach(self, account: Account, changed: Callable[[], None], timeout: float) -> None:
         """`changed` is called when Redis should be told, which takes at most `timeout`."""
         self.account, self._changed, self._timeout = account, changed, timeout
 
     def disown(self) -> None:
         """In a forked child, forget the parent's jobs, and a lock that a thread may have held."""
-        for job in (*self.running, *self.room):
+        for job in (*self.running, *self.waiting_jobs()):
             job.state, job.outcome = "ended", "cancelled"
-        self.running, self.room = {}, BiddingRoom(self.plan)
+        rules = self.shares.fairness.rules
+        self.empty(Shares(BiddingRoom(self.plan, self.room.late_factor)))
+        self.shares.configure(rules, ())
         self.lock = threading.RLock()
         self.provisional.clear()
-        self.granting = False
 
     def retry_after(self) -> float:
         if self.account.alone:
-            return max(self.room.backlog, 0.0) / max(self.account.share, 1)
+            return max(self.shares.backlog, 0.0) / max(self.account.share, 1)
         return max(super().retry_after(), self.drain_time)
 
     def admit(self, job: Job, now: float) -> bool:
@@ -70,7 +77,7 @@ class SharedScheduler(Scheduler):
                 job.timeout_at = now + self._timeout
                 self.provisional.append((job, "timeout"))
                 return None
-            if self.room.depth >= self.max_queue:
+            if self.waiting >= self.max_queue:
                 self.provisional.append((job, "queue_full"))
                 return None
         return super().make_room(job, now)
@@ -106,6 +113,6 @@ class SharedScheduler(Scheduler):
             later = sum(other.state == "waiting" for other, _ in provisional)
             if reason == "timeout":
                 self.refuse(job, now, reason)
-            elif self.room.depth - later > self.max_queue:
-                displaced = self.less_important_than(job)
+            elif self.waiting - later > self.max_queue:
+                displaced = self.shares.victim(job, now)
                 self.refuse(displaced or job, now, "shed" if displaced else reason)

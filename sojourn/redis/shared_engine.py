@@ -145,6 +145,6 @@ class SharedEngine(Engine, forks.Watcher):
     def _start_afresh(self) -> None:
         """A forked child has no threads. It joins under a name of its own, at its first job."""
         self.scheduler.disown()
-        self.scheduler.room.set_late_factor(self.controller.target.late_factor)
+        self.predictor.restore(self.predictor.knowledge())  # its profiles name the old accounts
         self.served = 0
         self._prepare()

@@ -132,6 +132,7 @@ class _Run:
         self._arrival, self._exact = arrival, exact
         self.notes: list[str] = []
         self.engine.warn = self._note
+        self.engine.watch.due = inf  # no one is on call
         self._quantum = config.quantum or inf
         self.engine.scheduler.quantum = 0.0  # the checkpoints are already that far apart
         self.waits, self.predicted = np.full((2, len(arrival)), np.nan)

@@ -105,16 +105,16 @@ class Node:
                 if not node.siblings.count:
                     parent.branches.remove(node.siblings)
             elif node.entry is None and change > 0:
-                node._enter()
+                node.enter()
             node = parent
 
     def offer(self) -> None:
         """Rank it afresh, and let it and those above it be chosen."""
-        self._enter()
+        self.enter()
         node = self.parent
         while node is not None and node.parent is not None:
             if node.entry is None:
-                node._enter()
+                node.enter()
             node = node.parent
 
     def pop(self, now: float, start: int = 0) -> Job | None:
@@ -140,7 +140,7 @@ class Node:
                 return job
             node.entry = None  # all below it are blocked
 
-    def _enter(self) -> None:
+    def enter(self) -> None:
         siblings = self.siblings
         self.entry = (self.judge.rank(self.account), next(_entries), self)
         heappush(siblings.heap, self.entry)

@@ -92,7 +92,9 @@ class Demand:
         least = total / _SAMPLE
         small = sum(account.asked for account in latest if account.asked < least)
         missing = total - sum(account.asked for account in latest)
-        many = 1 + max(missing, 0.0) / small if small and len(accounts.by_number) > len(latest) else 1
+        many = (
+            1 + max(missing, 0.0) / small if small and len(accounts.by_number) > len(latest) else 1
+        )
         return [(account, many if account.asked < least else 1.0) for account in latest]
 
     def fair_share(self, accounts: Accounts, newcomers: Account, slots: float) -> float:

@@ -107,7 +107,15 @@ class Window:
         times = np.empty((5, 0)) if times is None else times
         by_bound = np.argsort(times[1], kind="stable")
         return replayed_waits(
-            self.arrival, self.service, self.predicted, classes, slopes, offsets, self.free.copy(), times, by_bound
+            self.arrival,
+            self.service,
+            self.predicted,
+            classes,
+            slopes,
+            offsets,
+            self.free.copy(),
+            times,
+            by_bound,
         )
 
 

@@ -129,7 +129,7 @@ def test_flows_protect_light_users_though_no_job_pauses(policy):
 def test_flow_state_is_bounded_and_ages_out(monkeypatch):
     monkeypatch.setattr(accounts, "MAX_FLOWS", 50)
     d = dispatcher(1, "las")
-    flows = d.engine.scheduler.room.queue._flows
+    flows = d.engine.scheduler.shares.room.queue._flows
 
     async def main():
         await together(*(work(d, 0.01, flow=str(user)) for user in range(500)))

@@ -36,7 +36,7 @@ def drawn(slots, load, *, targets=False, leaving=False, aborts=False, count=1500
 def live_waits(window, plan, late_factor):
     jobs, events, now = window.jobs, [], 0.0
     scheduler = Scheduler(len(jobs.free), plan, len(jobs), lambda job, now: None)
-    scheduler.room.set_late_factor(late_factor)
+    scheduler.shares.set_late_factor(late_factor)
     waits = np.full(len(jobs), np.nan)
 
     class Served(Job):
