@@ -23,7 +23,7 @@ def first_plan(config: Config) -> Plan:
     class_slopes = (1.0, *(slope or 1.0 for slope in stated))
     if discipline.strict and not any(stated):
         class_slopes = (1.0, *(float(rank) for rank in range(len(stated) + 1, 1, -1)))
-    if "slopes" in discipline.reads and not slopes:
+    if "slopes" in discipline.reads and not slopes and config.policy != "auto":
         if not thresholds and len(set(class_slopes)) == 1:
             thresholds = _DEFAULT_THRESHOLDS
         if thresholds:

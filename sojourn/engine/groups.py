@@ -65,7 +65,7 @@ class Lately:
             ((outcome == CODES["failed"]) & (rows["bad_request"] == 0), _FAILED),
             (rows["ended"] - rows["arrival"] > rows["within"], _LATE),
         )
-        endings = np.select(*zip(*cases, strict=True), _ANSWERED)
+        endings = np.select([test for test, _ in cases], [ending for _, ending in cases], _ANSWERED)
         waits = np.maximum(rows["ended"] - rows["arrival"] - rows["service"], 0.0)
         work = np.minimum(rows["service"], rows["ended"] - (now - seconds))
         return cls(rows, seconds, now, endings, waits, work)

@@ -18,6 +18,10 @@ _BATCH = 512
 class WaitingRoom:
     """The plan's queue, with what every discipline needs: deadlines, and a change of plan."""
 
+    deadlines: Deadlines | None
+    """Made when it is first needed, so that jobs with no limit pay nothing for it."""
+    _order: Queue | Deadlines
+
     def __init__(self, plan: Plan, late_factor: float | None = None) -> None:
         self.late_factor = late_factor
         """See `Deadlines`. With None, no job is put last for being overdue."""
@@ -86,9 +90,7 @@ class WaitingRoom:
     def _start_afresh(self, plan: Plan) -> None:
         """Make a new queue. The waiting jobs enter it a batch at a time."""
         self.queue = DISCIPLINES[plan.policy](plan)
-        self._order: Queue | Deadlines = self.queue
-        self.deadlines: Deadlines | None = None
-        """Made when it is first needed, so that jobs with no limit pay nothing for it."""
+        self._order, self.deadlines = self.queue, None
         if self._outside:
             for job in reversed(self.queued):
                 self._outside[job] = None
