@@ -38,7 +38,7 @@ class Observer:
         self._unserved = self._latest_ends = self._recent
         self._latest_arrivals: Floats = np.zeros((0, 4))
         self._since = inf
-        self._patience, self._route_patience = Patience("cls"), Patience("route")
+        self._patience, self._route_patience = Patience(), Patience("route")
         self._arrivals: list[bytes] = []
         self._ends: list[bytes] = []
         self._folded: float | None = None

@@ -66,7 +66,7 @@ def figures_of(counts: Floats) -> tuple[float, float]:
 class Patience:
     """By a column of the records: the named class, or the route."""
 
-    def __init__(self, column: str) -> None:
+    def __init__(self, column: str = "cls") -> None:
         self._column = column
         self.counts: dict[int, Floats] = {}
         """Two rows of BINS: the clients who left in each bin, and those who could have.

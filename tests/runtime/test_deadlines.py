@@ -55,8 +55,8 @@ def test_a_timetable_lets_go_of_jobs_that_left_behind_one_that_stays():
     assert len(table._heap) + len(table._old) < 50
 
 
-def next_job(plan, late_factor, waiting, now):
-    """The rule, as the manual states it."""
+def next_job(plan, late_factor, waiting, now, owed):
+    """The rule, as the manual states it. `owed` is whether the late are due their tenth."""
 
     def slack(job, caution, share=1.0):
         limit = min(job.within or inf, share * plan.patience_of(job.cls) or inf)
@@ -67,7 +67,8 @@ def next_job(plan, late_factor, waiting, now):
         return slack(job, plan.caution, 0.8) < 0
 
     def bound(job):
-        return job.arrival + late_factor * (job.within or plan.patience_of(job.cls))
+        factor = late_factor / plan.class_slopes[job.cls]
+        return job.arrival + factor * (job.within or plan.patience_of(job.cls))
 
     def priority(job):
         if plan.policy == "boost":
@@ -77,7 +78,7 @@ def next_job(plan, late_factor, waiting, now):
     behind = [job for job in waiting if overdue(job)]
     timely = [job for job in waiting if not overdue(job)]
     first = min(behind, key=bound, default=None)
-    if first is not None and bound(first) <= now:
+    if owed and first is not None and bound(first) <= now:
         return first, "at its bound"
     if not timely:
         best = max(behind, key=lambda job: slack(job, -1.0))
@@ -94,6 +95,7 @@ def test_random_arrivals_departures_and_turns_follow_the_rule(policy, patience):
         caution=1.0, patience=patience,
     )  # fmt: skip
     room, waiting, now, seen = room_with(plan, 3.0), [], 0.0, set()
+    late_work = work_since = 0.0
     for seq in range(1, 4000):
         now += rng.expovariate(2.0)
         action = rng.random() + (0.2 if seq // 300 % 2 else -0.1)
@@ -105,7 +107,11 @@ def test_random_arrivals_departures_and_turns_follow_the_rule(policy, patience):
         elif action < 0.6:
             room.remove(waiting.pop(rng.randrange(len(waiting))))
         else:
-            expected, why = next_job(plan, 3.0, waiting, now)
+            expected, why = next_job(plan, 3.0, waiting, now, work_since >= 9 * late_work)
+            if why == "at its bound":
+                late_work, work_since = expected.predicted, 0.0
+            elif why != "overdue":
+                work_since += expected.predicted
             assert room.pop(now) is expected, (seq, why)
             waiting.remove(expected)
             seen.add(why)

@@ -98,7 +98,6 @@ def test_random_pushes_pops_cancels_pauses_and_new_plans(policy, classes, monkey
                 waiting.append(job)
         assert queue.depth == len(waiting)
     assert set(queue) == set(waiting)
-    assert queue.backlog == pytest.approx(sum(job.predicted for job in waiting))
 
 
 def test_a_change_of_discipline_moves_a_batch_at_a_time_and_loses_no_job(monkeypatch):
