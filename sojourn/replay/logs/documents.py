@@ -30,7 +30,8 @@ _LIST = re.compile(r'"(\w{1,64}+)"\s*+:\s*+\[\s*+(?=[{\]])')
 _WRAPPERS = ("entries", "events", "records", "hits", "spans")
 _INDENTED = re.compile(r"\s*+(?=\{[ \t]*+\n)")
 _BETWEEN = re.compile(r"[\s,]*+")
-_BETWEEN_ARRAYS = re.compile(r"[\s,\[\]]*+")
+_REMARKS = re.compile(r"(?:\s*+(?:#|//|```).*+)*+")
+_BETWEEN_ARRAYS = re.compile(rf"{_REMARKS.pattern}[\s,\[\]]*+")
 
 
 def list_in(head: str) -> str | None:
@@ -38,6 +39,7 @@ def list_in(head: str) -> str | None:
 
     It is "" if they stand at the top, and None if the file is not such a document.
     """
+    head = _REMARKS.sub("", head, count=1)
     array = _ARRAY.match(head)
     if not array and not head.lstrip().startswith("{"):
         return None
@@ -111,7 +113,7 @@ def objects(text: str, key: str, more: Iterator[str], name: str) -> Numbered:
             else:  # twice as much each time, so that a large object is not parsed over and over
                 kept, held = f"\n{margin}" if not margin.strip() else "[", len(text) - start
                 added = _take(more, min(held, _LARGEST_OBJECT - held) + 1)
-                values = sum(text.count(mark, start) + added.count(mark) for mark in ",[{")
+                values = sum(text.count(mark, start) + added.count(mark) for mark in ",[{\\")
                 if held >= _LARGEST_OBJECT or values > _MOST_VALUES:
                     raise InputError(
                         f"{name}, line {number}: the JSON here does not end, or one record has "

@@ -37,7 +37,7 @@ _BAD_WORD = re.compile(
     "fail|^err|error|fatal|time.?out|timed|exce|abort|cancel|refus|reject|denied|unav|unauth|"
     "unimpl|exhaust|internal|invalid|not.?found|dead|retry|kill|non http|^(?:false|ko|unknown)$"
 )
-_GOOD_WORD = re.compile("ok|done|succe|complete|finish")
+_STATUS = re.compile(r"[1-5]\d\d(?: [a-z]|$)|ok|done|succe|complete|finish")
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d:\d\d[\d.,]*+(?: ?[AP]M|Z)?")
 
 
@@ -94,8 +94,7 @@ def service_time(text: str, unit: str = "s", decimal: str = ".") -> float:
 
 
 def is_status(text: str) -> bool:
-    worded = _GOOD_WORD.match(text.lower()) or _BAD_WORD.search(text.lower())
-    return (len(text) == 3 and "100" <= text < "600") or bool(worded)
+    return bool(_STATUS.match(text.lower()) or _BAD_WORD.search(text.lower()))
 
 
 @lru_cache(maxsize=256)

@@ -76,6 +76,6 @@ _WORKERS = {
     "Sidekiq": rf"{_JOB} JID-\w++ (?:\S++ )??INFO: (?P<status>done|fail): (?P<service>[\d.]++) sec",
     "Active Job": rf"(?P<status>Performed|Error performing) {_JOB} \(Job ID: [^)]{{1,64}}\) "
     r"from \S++ in (?P<service>[\d.]++ms)",
-    "Laravel": rf"{_JOB} [. ]*+(?P<service>(?:[\d.,]++ ?[hms]++ ?){1, 4}+)(?P<status>DONE|FAIL)",
+    "Laravel": rf"{_JOB} \.++ (?P<service>[\d.,hms ]{{2,24}}) (?P<status>DONE|FAIL)",
 }
 WORKERS = tuple(Pattern(name, "s", re.compile(line)) for name, line in _WORKERS.items())

@@ -185,14 +185,14 @@ class _Roles:
 
     def find_request(self, chosen: Fields) -> None:
         fields = self.fields
-        # Lines that time nothing have no say in what was asked for.
-        timer = (fields.get("service") or fields["end"]).name
-        self._columns = _columns([r for r in self._sample if timer in r], self._columns)
+        self._narrow(fields.get("service") or fields["end"])
         request = fields.get("request")
         if request and "request" not in chosen and self._mostly(request.name, _is_one_word):
             del fields["request"]
         if not fields.keys() & {"key", "request", "path"}:
             self._find_target()
+        if "job" in fields:
+            self._narrow(fields["job"])
         if "path" in fields:
             if "method" not in fields and (names := self._holding(_is_method, self._columns)):
                 fields["method"] = Field(self._commonest(names))
@@ -249,6 +249,11 @@ class _Roles:
                 "No field is known to say what was asked for, so all requests look alike. "
                 "If one does, give --field path=NAME or --field key=NAME"
             )
+
+    def _narrow(self, field: Field) -> None:
+        """Lines without this field have no more say."""
+        self._sample = [record for record in self._sample if field.name in record]
+        self._columns = _columns(self._sample, self._columns)
 
     def _labels(self) -> list[str]:
         most = max(map(len, self._columns.values()))

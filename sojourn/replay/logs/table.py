@@ -133,6 +133,8 @@ def _configure(header: _Header, title: list[str], rows: list[str], chosen: Field
         cells = [] if line in not_data else _split(line, delimiter)
         if not any(cells):
             return None
+        if cells[0].lower() in ("total", "totals", "grand total") and not all(cells):
+            raise Skip("a row of totals")
         if any(cells[width:]):
             raise Skip(
                 f"the row has {len(cells)} cells and the header {width}; "
