@@ -11,12 +11,18 @@ from concurrent.futures import Future
 from dataclasses import asdict, replace
 
 import redis
-import sojourn.wiring
-from sojourn.shared.engine import SharedEngine
 
 from sojourn import Dispatcher
 from sojourn.config import load_config
 from sojourn.controllers.decision import Decision
+
+try:
+    from sojourn.dispatch import wiring
+    from sojourn.redis.shared_engine import SharedEngine
+except ImportError:  # the first release
+    from sojourn.shared.engine import SharedEngine
+
+    from sojourn import wiring
 
 
 class Solver:
@@ -39,7 +45,7 @@ class Member(logging.Handler):
         super().__init__(logging.WARNING)
         self.url, self.client, self.solver = url, redis.from_url(url, protocol=2), Solver()
         self.warnings, self.tasks, self.peak = [], [], 0
-        sojourn.wiring.ProcessSolver = lambda: self.solver
+        wiring.ProcessSolver = lambda: self.solver
 
     def emit(self, record):
         self.warnings.append(record.getMessage())

@@ -1,4 +1,4 @@
-"""Real processes of the last release and of this code, in one pool."""
+"""Real processes of each release and of this code, in one pool."""
 
 import asyncio
 import contextlib
@@ -15,19 +15,24 @@ from sojourn.redis.kind import kind_of
 from tests.redis.members import Gauge, heard, member
 from tests.waiting import eventually
 
-RELEASE = "64f0e58"
+FIRST, SECOND = "64f0e58", "023a72d"
 HERE = Path(__file__).parent
 SETTINGS = {"classes": {"old": {}, "new": {}}, "controller": {"interval": 0.05}}
 
 
+@pytest.fixture(scope="session", params=[FIRST, SECOND])
+def release(request):
+    return request.param
+
+
 @pytest.fixture(scope="session")
-def released_code(tmp_path_factory):
+def released_code(release, tmp_path_factory):
     folder = tmp_path_factory.mktemp("release")
-    command = ["git", "-C", HERE.parents[1], "archive", RELEASE, "sojourn"]
+    command = ["git", "-C", HERE.parents[1], "archive", release, "sojourn"]
     archive = subprocess.run(command, capture_output=True, check=False)
     if archive.returncode:
         pytest.fail(
-            f"these tests need the release {RELEASE} from the history; in a shallow clone, run "
+            f"these tests need the release {release} from the history; in a shallow clone, run "
             f"`git fetch --unshallow`. git said: {archive.stderr.decode()}"
         )
     subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
@@ -71,7 +76,7 @@ async def load(dispatcher, server, counts):
     await asyncio.wait(tasks)
 
 
-def test_settings_of_the_release_are_of_the_kind_they_were(old):
+def test_settings_of_the_release_are_of_the_kind_they_were(old, release):
     classes = {"a": {"slope": 4}, "b": {"match": "x", "timeout": 2}}
     plain = {"a": {}, "b": {}}
     for settings in [
@@ -82,6 +87,7 @@ def test_settings_of_the_release_are_of_the_kind_they_were(old):
         {"target": {"max_sd": "2s"}},
         {"target": {"waits": {"a": 1}}, "classes": plain},
         {"target": {"wait_ratios": {"a": 1, "b": 2}}, "classes": plain},
+        *([{"policy": "boost"}, {"target": {"within": 2, "late_factor": 3}}] * (release != FIRST)),
     ]:
         assert kind_of(load_config(slots=2, **settings)) == old("kind", slots=2, **settings)
 
@@ -106,7 +112,7 @@ async def test_the_release_leads_and_then_leaves_its_keys_behind(old, join, serv
     assert not (asked or state["warnings"] or caplog.records)
 
 
-async def test_this_code_leads_and_then_hands_over(old, join, server, asked, caplog):
+async def test_this_code_leads_and_then_hands_over(release, old, join, server, asked, caplog):
     asked.choice.update(policy="boost", offsets=(0.01, 0.0), patience=(0.0, 9.0, 9.0), caution=1.0)
     new, counts = join(5, "auto", **SETTINGS), []
     await eventually(lambda: member(new).reply and member(new).reply.leads)
@@ -117,7 +123,8 @@ async def test_this_code_leads_and_then_hands_over(old, join, server, asked, cap
         await eventually(lambda: old("state")["plan"]["thresholds"] == [0.01])
         await eventually(lambda: len(counts) > 200 and max(counts) >= 5)
     plan = old("state")["plan"]
-    assert (new.stats().plan.policy, plan["policy"], plan["slopes"]) == ("boost", "ltfs", [1, 1])
+    assert (new.stats().plan.policy, plan["slopes"]) == ("boost", [1, 1])
+    assert plan["policy"] == ("ltfs" if release == FIRST else "boost")
 
     await new.aclose()
     await eventually(lambda: old("state")["plan"]["thresholds"] == [0.07])

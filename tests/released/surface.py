@@ -1,7 +1,7 @@
 """Describes the public surface of whichever sojourn is imported.
 
-`surface.json` is its output for the last release. To remake it, run this file with that
-release's checkout on PYTHONPATH.
+Each release's `surface.json` is its output. To make one, run this file with that release's
+checkout on PYTHONPATH.
 """
 
 import asyncio
@@ -45,8 +45,10 @@ NAMES = [
     "sojourn.engine:Stats",
     "sojourn.replay:replay",
 ]
+# What sojourn's own parts keep on public objects, and the manual has never named.
+INTERNAL = re.compile(r"Slot\.(deadline|guard|host|place|profile|resumed|seq|share|wake)$")
 ROUTES = ("/", "/status.json", "/healthz", "/metrics")
-ACCESS_LOG = str(Path(__file__).with_name("access.log"))
+ACCESS_LOG = str(Path(__file__).parent / "64f0e58" / "access.log")
 _open = build_opener(ProxyHandler({})).open
 
 
@@ -56,6 +58,8 @@ def describe():
     things = {name: pkgutil.resolve_name(name) for name in NAMES} | _held_by_users()
     for name, thing in things.items():
         for path, member in [(name, thing), *_members(name, thing)]:
+            if INTERNAL.search(path):
+                continue
             facts.add(f"name {path}")
             if inspect.isfunction(member) or inspect.ismethod(member):
                 calls[path] = _parameters(member)
