@@ -1,4 +1,4 @@
-# From the project's root: docker build -f dashboards/Dockerfile -t sojourn:0.1.0 .
+# From the project's root: docker build -f dashboards/Dockerfile -t sojourn:0.2.0 .
 FROM python:3.12-slim
 COPY pyproject.toml README.md LICENSE /src/
 COPY sojourn /src/sojourn

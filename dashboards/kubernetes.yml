@@ -47,7 +47,7 @@ spec:
               sleep:
                 seconds: 36  # outlast the proxy's sleep and drain
         - name: sojourn
-          image: sojourn:0.1.0
+          image: sojourn:0.2.0
           args: [proxy, --config=/etc/sojourn/sojourn.yaml]
           ports:
             - name: http

@@ -3,7 +3,6 @@ import gzip
 import heapq
 import lzma
 import random
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,8 +11,6 @@ from sojourn.errors import InputError
 from sojourn.replay.logs import labels, read_trace
 from tests.replay.logs import samples
 from tests.replay.logs.samples import REQUESTS, Request, save, written
-
-TRACES = Path(__file__).parents[4] / "shared" / "traces"
 
 
 def fcfs_mean_wait(arrivals, services, slots):
@@ -41,10 +38,9 @@ def busy():
     ]
 
 
-@pytest.mark.skipif(not TRACES.exists(), reason="the real traces are not here")
-def test_a_real_haproxy_log_gives_its_published_trace():
-    log = read_trace(TRACES / "news-site.haproxy.log")
-    assert columns(log.trace) == columns(read_trace(TRACES / "news-site.csv").trace)
+def test_a_real_haproxy_log_gives_its_published_trace(traces):
+    log = read_trace(traces / "news-site.haproxy.log")
+    assert columns(log.trace) == columns(read_trace(traces / "news-site.csv").trace)
     assert round(fcfs_mean_wait(log.trace.arrival, log.trace.service, 22), 2) == 11.90
     assert round(log.logged_wait, 2) == 11.92
 
