@@ -36,6 +36,7 @@ _OF_GROUPS = (
     ("waiting", "queue_depth", "Its jobs that wait for a slot."),
     ("longest_run", "longest_run_seconds", "For how long its oldest running job has run."),
     ("longest_wait", "longest_wait_seconds", "For how long its oldest waiting job has waited."),
+    # These two can be told from a log.
     ("share", "slot_time_ratio", "Its share of recent slot time."),
     ("starving", "starving", "1 while few of its jobs are served, or none."),
 )
@@ -54,7 +55,7 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
             group if names and _may_name(kind, group) else {**group, "name": ""}
             for group in facts[kind]
         )
-        for key, name, text in _OF_GROUPS:
+        for key, name, text in _OF_GROUPS[-2:] if facts["from_log"] else _OF_GROUPS:
             yield family(f"{label}_{name}", text, label, ((g["name"], g[key]) for g in groups))
         held = ((each["name"], each["held_back"], 1) for each in groups if each["held_back"])
         yield family(f"{label}_held_back", "1 while it is held back.", f"{label} reason", held)

@@ -103,6 +103,8 @@ class Stats:
     flows: list[GroupStats] = field(default_factory=list, kw_only=True)
     stuck: int = field(default=0, kw_only=True)
     """Running jobs that are far past their predicted time."""
+    from_log: bool = field(default=False, kw_only=True)
+    """It hears of a job only as it ends, so it cannot tell which routes run, wait or are stuck."""
     closed: bool = field(default=False, kw_only=True)
     """It is draining: new jobs are refused."""
     limit_reason: str | None = field(default=None, kw_only=True)

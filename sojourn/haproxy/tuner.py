@@ -1,26 +1,19 @@
-"""Wires HAProxy's log to the estimators and the controller. It does no I/O and reads no clock."""
+"""Plays HAProxy's log through the engine, which learns from it. No I/O, and no clock."""
 
 from collections import deque
 from dataclasses import replace
-from math import inf
+from math import inf, nan
 from typing import cast
 
 from sojourn.config import Config
-from sojourn.config.plans import target_of
-from sojourn.controllers.loop import Controller
 from sojourn.controllers.solver import Solver
-from sojourn.engine import Stats
-from sojourn.estimators import records
-from sojourn.estimators.classes import ClassEstimate
-from sojourn.estimators.observer import Observer
-from sojourn.estimators.predictor import SizePredictor
+from sojourn.engine import Engine, Stats
 from sojourn.haproxy.api import Backend
 from sojourn.haproxy.logged import Logged
 from sojourn.haproxy.losses import Losses
 from sojourn.haproxy.planner import MapSnapshot
 from sojourn.haproxy.request import Request
 from sojourn.haproxy.rules import MapPlan
-from sojourn.runtime.classify import Classifier
 from sojourn.runtime.job import Job
 
 # Lines are stamped by HAProxy's clock, which may be another machine's, or be set. We set ours by
@@ -30,25 +23,19 @@ _SKEW = 5.0
 _RAISED = 1.25
 
 
-class Tuner:
+class Tuner(Engine):
     """Give it each logged request and HAProxy's figures, and `poll` it for the map."""
 
+    runs_controller = False  # an answer must be taken up even if no more requests end
+
     def __init__(self, config: Config, solver: Solver) -> None:
-        tuning = config.controller
-        target = replace(target_of(config), offsets_only=True, late_factor=None)
+        kept = {key: getattr(config, key) for key in ("slots", "classes", "target", "controller")}
+        super().__init__(Config(policy="boost", isolate=False, dry_run=True, **kept), solver)
         self.plan = MapPlan()
         self.backend = Backend(slots=0, running=0, waiting=0, finished=0)
-        self.losses = Losses(tuning.half_life)
-        self.controller = Controller(target, solver, tuning.interval, tuning.window)
-        self._config = config
-        self._names = ("", *config.classes)
-        self._classify = Classifier([(), *(cls.match for cls in config.classes.values())])
-        self._predictor = SizePredictor()
-        self._observer = Observer(self._names[1:], (), tuning.half_life, tuning.window)
-        self._requests: deque[Request] = deque(maxlen=tuning.window)
+        self.losses = Losses(config.controller.half_life)
+        self._requests: deque[Request] = deque(maxlen=config.controller.window)
         """One for each record in the observer's window."""
-        self._slots = config.slots
-        self._served = 0
         self._queue_timeout = inf
         self._clock_gap = 0.0
 
@@ -57,51 +44,49 @@ class Tuner:
         if abs(ended + self._clock_gap - now) > _SKEW:
             self._clock_gap = now - ended
         ended += self._clock_gap
-        key = request.key
-        job = Job(key, request.hint, self._classify(key) if self._config.classes else 0)
-        profile = self._predictor.profile(key, job.size, self._names[job.cls])
-        job.arrival, job.predicted = ended - service - wait, profile.predicted
-        job.attained, job.outcome = service, outcome
+        # HAProxy tells of a request only as it ends, so it is admitted then and given its past.
+        self.admit(job := Job(request.key, request.hint), ended)
+        job.arrival, job.attained = ended - service - wait, service
         if service:
             job.started = job.arrival + wait
-            self._served += 1
+            self._requests.append(request)
             if wait > self._queue_timeout * _RAISED:
                 self._queue_timeout = inf
-            self._requests.append(request)
-            if now >= profile.skip_until and self._predictor.pick(profile, now):
-                self._predictor.learn(profile, service, complete=outcome == "ok")
-        elif outcome == "timeout":
-            self._queue_timeout = max(round(wait, 2), 0.01)
-        self._observer.arrived(job, job.arrival)
-        self._observer.ended(job, ended)
+        else:
+            job.started, job.profile = nan, None
+            if outcome == "timeout":
+                self._queue_timeout = max(round(wait, 2), 0.01)
+        self.finish(job, ended, outcome)
 
     def observe(self, backend: Backend, now: float) -> None:
         """Take HAProxy's figures. While no server is up, plans keep to the last slots."""
         self.backend = backend
-        self._slots = backend.slots or self._slots
+        if backend.slots not in (0, self.scheduler.slots):
+            self.resize(backend.slots, now)
         self.losses.count(now, backend.finished, backend.running + backend.waiting)
 
     def poll(self, now: float) -> MapPlan:
         if now >= self.controller.due:
-            plan = self.controller.poll(now, self._served, self.plan, self.snapshot)
+            plan = self.controller.poll(now, self.served, self.plan, self.snapshot)
             if plan.thresholds != self.plan.thresholds:
-                self._observer.relabel(plan.thresholds, now)
+                self.observer.relabel(plan.thresholds, now)
             self.plan = cast(MapPlan, plan)
         return self.plan
 
     def snapshot(self, now: float) -> MapSnapshot:
-        finished = self._observer.recent(now).copy()
+        seen = super().snapshot(now)
+        finished = seen.finished.copy()
         for column in ("arrival", "started", "ended"):
             finished[column] = self.losses.closed_up(finished[column])
-        route = self._predictor.segments.route
+        route = self.predictor.segments.route
         routes = {path: route(path) for path in {request.path for request in self._requests}}
         return MapSnapshot(
             now=now,
-            slots=self._slots,
+            slots=seen.slots,
             plan=self.plan,
             finished=finished,
-            unfinished=records.blank(0),  # HAProxy tells of a request only as it ends
-            load=self._load(self._estimates(now)),
+            unfinished=seen.unfinished,
+            load=seen.load / self.losses.share,
             requests=tuple(self._requests),
             routes=tuple(routes[request.path] for request in self._requests),
             queue_timeout=self._queue_timeout,
@@ -109,26 +94,17 @@ class Tuner:
 
     def stats(self, now: float) -> Stats:
         """Safe to call from any thread."""
-        classes = self._estimates(now)
-        return Stats(
+        stats, share, backend = super().stats(now), self.losses.share, self.backend
+        return replace(
+            stats,
             policy="auto",
-            slots=self.backend.slots,
-            running=self.backend.running,
-            waiting=self.backend.waiting,
-            load=self._load(classes),
+            slots=backend.slots,
+            running=backend.running,
+            waiting=backend.waiting,
+            load=stats.load / share,
             plan=self.plan,
             slopes={},
-            classes=classes,
-            totals=self._observer.totals(now),
-            decisions=tuple(self.controller.decisions),
-            actions=dict(self.controller.actions),
-            target_waits={},
-            target_sd=self._config.target.max_sd,
+            classes=[replace(cls, rate=cls.rate / share) for cls in stats.classes],
+            trial=None,
+            from_log=True,
         )
-
-    def _estimates(self, now: float) -> list[ClassEstimate]:
-        share = self.losses.share
-        return [replace(cls, rate=cls.rate / share) for cls in self._observer.estimates(now)]
-
-    def _load(self, classes: list[ClassEstimate]) -> float:
-        return sum(cls.rate * cls.service[0] for cls in classes) / self._slots

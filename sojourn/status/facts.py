@@ -32,6 +32,7 @@ def gather(stats: Stats, now: float) -> Facts:
             "discipline": stats.plan.policy,
             "dry_run": stats.dry_run,
             "trial": stats.trial and asdict(stats.trial),
+            "from_log": stats.from_log,
             "closed": stats.closed,
             "notices": list(stats.notices),
             "workers": 1,

@@ -17,6 +17,10 @@ MAX_CLASSES = 64
 _SHARES = {"late": "Late", "answered": "Answered, not given up"}
 _TIMES = {"mean_wait": "Mean wait", "mean": "Mean latency", "sd": "Spread (sd)", "p99": "p99"}
 _MEASURED = {"mean_service": "service", "mean_wait": "mean wait", "mean": "mean latency"}
+_NOW = {
+    "slots, longest": ("running", "longest_run"),
+    "waiting, longest": ("waiting", "longest_wait"),
+}
 
 
 @cache
@@ -122,6 +126,7 @@ def _tiles(facts: Facts) -> Html:
 def _groups(facts: Facts, kind: str, noun: str) -> Html:
     """An empty section keeps the place, so that a refresh changes nothing below it."""
     results = [key for key in sentences.RESULTS if key != "late" or facts["late"] is not None]
+    now = {} if facts["from_log"] else _NOW
 
     def row(group: Facts) -> list[Content]:
         recent, state = group["recent"], sentences.state(group, facts["dry_run"])
@@ -129,8 +134,7 @@ def _groups(facts: Facts, kind: str, noun: str) -> Html:
         shares = {key: percent(recent[key] / ended) if recent[key] else "–" for key in results}
         return [
             tag("div", tag("bdi", route(group["name"])), tag("span", state, class_="worse")),
-            _and_longest(group["running"], group["longest_run"]),
-            _and_longest(group["waiting"], group["longest_wait"]),
+            *(_and_longest(group[jobs], group[longest]) for jobs, longest in now.values()),
             f"{group['share']:.0%}",
             f"{ended:,}",
             seconds(recent["mean_wait"]) if ended else "–",
@@ -142,7 +146,7 @@ def _groups(facts: Facts, kind: str, noun: str) -> Html:
 
     if not facts[kind]:
         return tag("section")
-    headings = [noun, "slots, longest", "waiting, longest", "slot time", "ended", "mean wait"]
+    headings = [noun, *now, "slot time", "ended", "mean wait"]
     headings += map(sentences.RESULTS.__getitem__, results)
     text = f"Those that matter now, and how their requests ended in {sentences.window(facts)}."
     rows = table(headings, map(row, facts[kind]), kind)

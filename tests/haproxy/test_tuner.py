@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from benchmarks import traffic
 from benchmarks.haproxy_traffic import two_routes
+from sojourn.adapters.group_metrics import present
 from sojourn.estimators.segments import Segments
 from sojourn.haproxy.fitting import fit
 from sojourn.haproxy.logged import Logged
@@ -19,6 +20,8 @@ from sojourn.haproxy.planner import plan_map
 from sojourn.haproxy.request import Request
 from sojourn.haproxy.rules import MAX_OFFSET, MAX_RULES
 from sojourn.simulation.trace import Trace
+from sojourn.status.facts import gather
+from sojourn.status.page import render
 from tests.haproxy import virtual
 
 SLOTS = traffic.SLOTS
@@ -153,6 +156,26 @@ def test_named_classes_label_the_metrics():
     tuner, _ = steered(trace, 8, settings={"classes": {"reports": {"match": "/users/*/report"}}})
     assert tuner.stats(10.0).totals["reports"].outcomes["ok"] == np.sum(trace.service > 0.1)
     assert offset(tuner, "GET /users/1/report") > offset(tuner, "GET /users/1/name")
+
+
+def test_the_status_tells_of_routes_what_a_log_can_and_no_more():
+    tuner = virtual.tuner(2)
+    for index in range(200):
+        now, name = index / 10, Request.of(f"GET /users/{index}/name", nan)
+        tuner.take(Logged(name, now, 0.02, 0.01, "ok"), now)
+        tuner.take(Logged(Request.of("GET /report", nan), now, 3.0, 0.0, "timeout"), now)
+    stats = tuner.stats(19.95)
+    routes = {route.name: route.recent for route in stats.routes}
+    assert (stats.recent.answered, stats.recent.refused) == (80, 80)
+    assert (routes["GET /report"].refused, routes["GET /report"].mean_wait) == pytest.approx(
+        (80, 3.0)
+    )
+    assert routes["GET /users/*/name"].mean_wait == pytest.approx(0.02)
+
+    facts = gather(stats, 19.95)
+    assert "GET /report" in render(facts, {}) and "longest" not in render(facts, {})
+    metrics = {family.name for family in present(facts, True)}
+    assert "sojourn_route_starving" in metrics and "sojourn_route_queue_depth" not in metrics
 
 
 def test_the_map_is_bounded_and_keeps_what_matters_most():

@@ -68,6 +68,10 @@ def test_what_it_declares_shapes_its_plan(monkeypatch):
         load_config(slots=1, policy="by-key")
 
 
+def test_auto_starts_first_come_first_served_though_its_discipline_reads_slopes():
+    assert first_plan(load_config(slots=1)).slopes == (1.0,)
+
+
 @pytest.mark.parametrize("parent", ["boost", "ml-prio"])
 def test_it_inherits_no_promise_that_other_code_must_keep(monkeypatch, parent):
     monkeypatch.setitem(DISCIPLINES, "variant", type("Variant", (DISCIPLINES[parent],), {}))
