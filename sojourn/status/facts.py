@@ -43,7 +43,6 @@ def gather(stats: Stats, now: float) -> Facts:
             "overdue": stats.overdue,
             "stuck": stats.stuck,
             "load": stats.load,
-            "rate": sum(cls.rate for cls in stats.classes),
             "recent": recent,
             "routes": judged(map(group_of, stats.routes), recent),
             "flows": judged(map(group_of, stats.flows), recent),

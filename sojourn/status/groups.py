@@ -35,11 +35,14 @@ def judged(groups: Iterable[Facts], everyone: Facts) -> list[Facts]:
 
 
 def _starves(group: Facts, everyone: Facts) -> bool:
+    """While nothing at all is served, the trouble is an outage, and no one group's."""
+    if not served(everyone):
+        return False
     recent = group["recent"]
     lost = recent["refused"] + recent["gave_up"] * (recent["mean_wait"] >= _NOTICED_WAIT)
     if lost > max(recent["requests"] - lost, 1):
         return True
-    if group["running"] or recent["requests"] > lost or not served(everyone):
+    if group["running"] or recent["requests"] > lost:
         return False
     usual = _PASSED_OVER_TIMES * everyone["mean_wait"]
     return bool(group["longest_wait"] > max(_PASSED_OVER_SECONDS, usual))

@@ -109,17 +109,19 @@ def _tiles(facts: Facts) -> Html:
     peak = tag("small", id="peak")
     stuck = tag("small", f"{facts['stuck']:,} stuck" if facts["stuck"] else "")
     in_use = _bar(running / max(slots, 1), "over" if facts["stuck"] else "")
-    rate = tag("small", f"{_number(facts['rate'])} requests a second")
+    per_second = facts["recent"]["requests"] / max(facts["recent"]["seconds"], 1.0)
+    rate = tag("small", f"{_number(per_second)} requests end a second" if per_second else "")
+    title = "Slots in use, not limited" if facts["trial"] else "Slots in use"
     tiles = [
         _tile("waiting", "Waiting", f"{facts['waiting']:,}", history, peak, overdue),
-        _tile("running", "Slots in use", f"{running:,} of {slots:,}", in_use, stuck),
+        _tile("running", title, f"{running:,} of {slots:,}", in_use, stuck),
         _tile("load", "Load", f"{load:,.0%}", _bar(load, "over" if load > 1 else ""), rate),
-        _tile("served", "Served since the start", f"{served:,}", tag("small", others)),
+        _tile("served", "Served so far", f"{served:,}", tag("small", others)),
     ]
     wasted = facts["wasted"] or 0.0
     if wasted or facts["patience"] or any(cls["patience"] for cls in facts["classes"]):
         below = tag("small", sentences.patience(facts))
-        tiles.append(_tile("wasted", "Work for clients who left", percent(wasted), below))
+        tiles.append(_tile("wasted", "Work wasted so far", percent(wasted), below))
     return tag("div", *tiles, class_="tiles now")
 
 
@@ -154,7 +156,7 @@ def _groups(facts: Facts, kind: str, noun: str) -> Html:
 
 
 def _and_longest(number: int, longest: float) -> Content:
-    return tag("span", f"{number:,}", tag("small", f" {seconds(longest)}")) if number else "0"
+    return tag("span", f"{number:,}", tag("small", f" · {seconds(longest)}")) if number else "0"
 
 
 def _grid(cards: list[Html]) -> Html:

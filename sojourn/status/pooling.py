@@ -14,8 +14,7 @@ def pooled(workers: Sequence[Facts], totals: Facts) -> Facts:
     # Each worker has a plan and size classes of its own, and an average of plans is not a plan.
     busiest = max(workers, key=lambda each: sum(each["outcomes"].values()))
     whole = {**busiest, **totals, "recent": add_recent([each["recent"] for each in workers])}
-    for key in ("stuck", "rate"):
-        whole[key] = sum(each[key] or 0 for each in workers)
+    whole["stuck"] = sum(each["stuck"] for each in workers)
     for key in ("dry_run", "closed"):
         whole[key] = any(each[key] for each in workers)
     whole["notices"] = list(dict.fromkeys(text for each in workers for text in each["notices"]))
@@ -24,7 +23,7 @@ def pooled(workers: Sequence[Facts], totals: Facts) -> Facts:
         whole["redis_up"] = all(each["redis_up"] for each in workers)
     if trials := [each["trial"] for each in workers if each["trial"]]:
         whole["trial"] = {key: sum(trial[key] for trial in trials) for key in trials[0]}
-        rates = [each["rate"] or 1e-9 for each in workers if each["trial"]]
+        rates = [each["recent"]["requests"] or 1e-9 for each in workers if each["trial"]]
         whole["trial"]["would_wait"] = fmean([trial["would_wait"] for trial in trials], rates)
     busy = [each["slots"] * min(each["load"] or 0.0, 1.0) + 1e-9 for each in workers]
     for kind in KINDS:

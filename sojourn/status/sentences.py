@@ -21,11 +21,12 @@ RESULTS = {
     "gave_up": "given up",
     "refused": "refused",
 }
-_HELD_BACK = {
-    "share": "it asks for more than its share of the slots",
-    "reserve": "its requests are so long that slots are kept from them",
-    "cap": "it is at its cap",
+HELD_BACK = {
+    "share": "for asking more than a share of the slots",
+    "reserve": "so that long requests do not take every slot",
+    "cap": "by a cap",
 }
+_MOST_NAMED = 3
 # As in the report's verdict: smaller differences are not worth a claim.
 _LEAST_GAIN = 0.02
 _LEAST_WAITING = 0.01
@@ -50,8 +51,16 @@ def window(facts: Facts) -> str:
     return f"the last {max(facts['recent']['seconds'], 1):.0f}\N{NO-BREAK SPACE}s"
 
 
-def held_back(group: Facts, dry_run: bool) -> str:
-    return f"{'would be' if dry_run else 'is'} held back: {_HELD_BACK[group['held_back']]}"
+def named(facts: Facts, key: str, value: object) -> str:
+    """The tenants and routes that have `value`. Where all of a kind do, none stands out."""
+    parts = []
+    for kind, noun in (("flows", "tenant"), ("routes", "route")):
+        names = [group["name"] for group in facts[kind] if group[key] == value]
+        if names and (value != "share" or len(names) < len(facts[kind])):
+            more = len(names) - _MOST_NAMED
+            listed = ", ".join(sorted(names[:_MOST_NAMED])) + f" and {more} more" * (more > 0)
+            parts.append(f"{noun}{'s' * (len(names) > 1)} {listed}")
+    return "; ".join(parts)
 
 
 def state(group: Facts, dry_run: bool) -> str:
@@ -68,10 +77,11 @@ def trial(facts: Facts) -> str:
         f"Dry run: nothing waits and nothing is refused. Lately {seen['mean_running']:,.1f} "
         f"requests ran at once on average, and {seen['most_running']:,} at most. "
         f"Suggested slots{each}: {seen['suggested_slots']:,}. "
-        f"With {count(facts['slots'], 'slot')}, {percent(seen['would_wait'])} would have waited."
+        f"With {count(facts['slots'], 'slot')}, {percent(seen['would_wait'])} of requests "
+        "would have waited."
     )
-    held = [group for group in (*facts["flows"], *facts["routes"]) if group["held_back"]]
-    return " ".join([text, *(f"{group['name']} {held_back(group, True)}." for group in held[:3])])
+    held = ((words, named(facts, "held_back", reason)) for reason, words in HELD_BACK.items())
+    return text + "".join(f" Would be held back {why}: {names}." for why, names in held if names)
 
 
 def replayed(facts: Facts) -> str:

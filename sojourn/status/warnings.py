@@ -12,9 +12,10 @@ __all__ = ["warnings"]
 _MANY, _FEWEST = 0.25, 3
 # Waits shorter than this are of a burst that the queue is there to take.
 _LONG_WAIT = 0.5
+# Shorter would tell of a slow route's first requests, before their cost is known.
+_STUCK_SECONDS = 2.0
 # Slots that have all been held for this long, with none given back, have stalled.
 _STALL_SECONDS, _STALL_TIMES = 3.0, 4.0
-_MOST_NAMED = 3
 
 
 def warnings(facts: Facts) -> Iterator[str]:
@@ -23,40 +24,39 @@ def warnings(facts: Facts) -> Iterator[str]:
     yield from map(sentences.sentence, facts["notices"])
     if facts["redis_up"] is False:
         yield "Redis cannot be reached, so this process is running on its own share of the slots."
-    yield from _stuck(facts)
-    if _overloaded(facts):
+    if stuck := _stuck(facts):
+        yield stuck
+    elif _overloaded(facts):
         yield "Work arrives faster than the slots can do it. No order can keep waits from growing."
     recent = facts["recent"]
     if recent["failed"] >= max(_MANY * recent["requests"], _FEWEST):
         worst = max(facts["routes"], key=lambda route: route["recent"]["failed"], default=None)
         where = f", most often {worst['name']}" if worst and worst["recent"]["failed"] else ""
         yield f"{percent(recent['failed'] / recent['requests'])} of requests are failing{where}."
-    for kind, noun in (("flows", "Tenant"), ("routes", "Route")):
-        held = [group for group in facts[kind] if group["held_back"] and not facts["dry_run"]]
-        for group in held[:_MOST_NAMED]:
-            yield f"{noun} {group['name']} {sentences.held_back(group, False)}."
-        if starving := [each["name"] for each in facts[kind] if each["starving"]]:
-            more = len(starving) - _MOST_NAMED
-            names = ", ".join(starving[:_MOST_NAMED]) + f" and {more} more" * (more > 0)
-            yield f"Starving, with few requests served or none: {noun.lower()} {names}."
+    for reason, words in sentences.HELD_BACK.items():
+        if not facts["dry_run"] and (names := sentences.named(facts, "held_back", reason)):
+            yield f"Held back {words}: {names}."
+    if names := sentences.named(facts, "starving", True):
+        yield f"Starving, with few requests served or none: {names}."
     if facts["unreachable"]:
         yield sentences.sentence(facts["unreachable"])
     if facts["decisions"] and facts["decisions"][0]["action"] == "failed":
         yield "The controller is failing, so the last good plan keeps serving."
 
 
-def _stuck(facts: Facts) -> Iterator[str]:
+def _stuck(facts: Facts) -> str | None:
     """One slow request is a heavy tail, and no cause for a banner, unless slots are few."""
     route = max(facts["routes"], key=lambda each: (each["stuck"], each["running"]), default=None)
     if route is None:
-        return
+        return None
     held = f"{route['name']} holds {route['running']:,}, one for {seconds(route['longest_run'])}."
     usual = max((cls["mean_service"] or 0.0 for cls in facts["classes"]), default=0.0)
     stalled = route["longest_run"] > max(_STALL_SECONDS, _STALL_TIMES * usual)
-    if facts["stuck"] >= max(_MANY * facts["slots"], 1) and route["longest_run"] >= 1:
-        yield f"{count(facts['stuck'], 'slot')} of {facts['slots']:,} stuck. {held}"
-    elif stalled and facts["waiting"] and not served(facts["recent"]):
-        yield f"Requests wait, and no slot comes free. {held}"
+    if facts["stuck"] >= max(_MANY * facts["slots"], 1) and route["longest_run"] >= _STUCK_SECONDS:
+        return f"{count(facts['stuck'], 'slot')} of {facts['slots']:,} stuck. {held}"
+    if stalled and facts["waiting"] and not served(facts["recent"]):
+        return f"Requests wait, and no slot comes free. {held}"
+    return None
 
 
 def _overloaded(facts: Facts) -> bool:

@@ -108,7 +108,7 @@ def test_late_answers_and_wasted_work_are_counted():
     stats = replay(Trace(np.zeros(3), np.full(3, 2.0)), config, patience=5).stats
     found = facts(stats)
     assert [found[key] for key in ("late", "wasted", "within")] == pytest.approx([2 / 3, 1 / 3, 3])
-    for words in ("answer within 3 s", "66.7% late, refusals included", "who left  33.3%"):
+    for words in ("answer within 3 s", "66.7% late, refusals included", "wasted so far  33.3%"):
         assert words in text(stats)
     assert "half of clients leave by 30 s" in text(replace(stats, patience={"": 30.0}))
 

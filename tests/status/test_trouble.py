@@ -16,6 +16,7 @@ from tests.status.test_json import facts, text
 IDLE = Dispatcher(slots=8).stats()
 EXPORT = GroupStats("GET /export", 0, 30, None, 0, 6, 0.01, Recent(8, 1, gave_up=29, mean_wait=5))
 ITEMS = GroupStats("GET /items/{id}", 8, 2, None, 0.1, 0.1, 0.99, Recent(8, 70))
+ACME = GroupStats("acme", held_back="share")
 RUSH = Recent(8, answered=71, gave_up=29, mean_wait=1.5)
 
 
@@ -61,6 +62,7 @@ def test_a_small_starving_route_comes_first_and_is_named():
         (GroupStats("all wait", waiting=1, longest_wait=5), Recent(8, 90, mean_wait=4), False),
         (GroupStats("nothing runs", waiting=1, longest_wait=5), Recent(8), False),
         (GroupStats("refused", recent=Recent(8, 1, refused=2)), RUSH, True),
+        (GroupStats("an outage", recent=Recent(8, refused=9)), Recent(8, refused=9), False),
         (GroupStats("one loss", recent=Recent(8, refused=1)), RUSH, False),
         (GroupStats("event streams", recent=Recent(8, gave_up=9)), RUSH, False),
     ],
@@ -77,14 +79,18 @@ def test_banners():
     assert warned(routes=[replace(stuck, stuck=1)], stuck=1) == ""
     unlearned = {"routes": [replace(stuck, stuck=0)], "recent": Recent(8, gave_up=5)}
     assert "no slot comes free" in warned(**unlearned, waiting=3)
-    assert "Tenant acme is held back" in warned(flows=[GroupStats("acme", held_back="share")])
+    assert "faster" not in warned(routes=[stuck, EXPORT], stuck=6, load=9, waiting=30)
+    assert "share of the slots: tenant acme." in warned(flows=[ACME, GroupStats("quiet")])
+    assert warned(flows=[ACME, replace(ACME, name="as large")]) == ""
+    capped = [GroupStats(name, held_back="cap") for name in "badce"]
+    assert warned(flows=capped) == "Held back by a cap: tenants a, b, d and 2 more."
     assert "Draining" in warned(closed=True)
 
 
 def test_a_dry_run_says_what_would_be_and_warns_of_nothing():
     fields = {"dry_run": True, "trial": Trial(11.25, 37, 24, 0.4), "load": 1.4}
-    fields |= {"flows": [GroupStats("acme", held_back="share")], "recent": Recent(8, 100)}
-    for words in ("11.2 requests", "37 at most", "slots: 24", "40.0% would", "acme would be held"):
+    fields |= {"flows": [ACME, GroupStats("quiet")], "recent": Recent(8, 100)}
+    for words in ("11.2 requests", "37 at most", "slots: 24", "40.0% of requests", "Would be held"):
         assert words in text(stats(**fields))
     assert warned(**fields) == ""
     samples = parse(scraped(**fields))
