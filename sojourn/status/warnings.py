@@ -67,4 +67,6 @@ def _overloaded(facts: Facts) -> bool:
     if recent["refused"] + recent["gave_up"] >= _FEWEST and facts["running"] >= facts["slots"]:
         return True
     longest = max((route["longest_wait"] for route in facts["routes"]), default=_LONG_WAIT)
-    return bool(facts["waiting"] and (facts["from_log"] or longest >= _LONG_WAIT))
+    return bool(
+        facts["waiting"] and (recent["mean_wait"] if facts["from_log"] else longest) >= _LONG_WAIT
+    )

@@ -176,6 +176,10 @@ def test_the_status_tells_of_routes_what_a_log_can_and_no_more():
     assert "GET /report" in render(facts, {}) and "longest" not in render(facts, {})
     metrics = {family.name for family in present(facts, True)}
     assert "sojourn_route_starving" in metrics and "sojourn_route_queue_depth" not in metrics
+    for wait, overloaded in ((0.02, False), (30.0, True)):
+        recent = {**facts["recent"], "refused": 0, "mean_wait": wait}
+        page = render({**facts, "load": 1.1, "waiting": 2, "recent": recent}, {})
+        assert ("Work arrives faster" in page) == overloaded
 
 
 def test_the_map_is_bounded_and_keeps_what_matters_most():
