@@ -7,11 +7,13 @@ import time
 
 import httpx
 import pytest
+from aiohttp import web
 
 from sojourn import ConfigError, Overloaded
-from sojourn.adapters import asgi, callers
+from sojourn.adapters import aiohttp, asgi, callers
 from sojourn.adapters.http import answer_to
 from sojourn.adapters.httpx import SojournTransport
+from tests.adapters.harness import outcomes
 from tests.adapters.inline import HEADER, every_server, serving
 from tests.waiting import eventually
 
@@ -178,3 +180,23 @@ def test_retry_after_is_bounded_and_spread(queue, least, most):
     answers = [answer_to(Overloaded("queue_full", queue)) for _ in range(1000)]
     advice = {int(dict(headers)["retry-after"]) for _, headers, _ in answers}
     assert advice == {*range(least, most + 1)}
+
+
+async def test_aiohttp_takes_a_write_to_a_lost_client_for_no_failure():
+    async def stream(request):
+        await (response := web.StreamResponse()).prepare(request)
+        while True:
+            await response.write(b"row")
+            await asyncio.sleep(0.005)
+
+    app = web.Application()
+    app.router.add_get("/", stream)
+    dispatcher, runner = aiohttp.setup(app, slots=1), web.AppRunner(app)
+    await runner.setup()
+    await web.TCPSite(runner, "127.0.0.1", 0).start()
+    reader, writer = await asyncio.open_connection(*runner.addresses[0])
+    writer.write(b"GET / HTTP/1.1\r\nHost: a\r\n\r\n")
+    await reader.readuntil(b"row")
+    writer.close()
+    assert await eventually(lambda: outcomes(dispatcher)) == {"cancelled": 1}
+    await runner.cleanup()

@@ -1,7 +1,6 @@
 """The wait on a request's trace, with OpenTelemetry's own SDK and instrumentation."""
 
 import asyncio
-import subprocess
 import sys
 
 import httpx
@@ -128,11 +127,10 @@ async def test_a_transport_adds_its_wait_to_the_callers_span(spans):
     assert (wait.attributes["sojourn.refusal"], wait.parent) == ("timeout", caller.context)
 
 
-def test_nothing_is_imported_for_those_who_do_not_trace():
-    script = """
-import sys
-from sojourn.adapters.wsgi import SojournMiddleware
-app = SojournMiddleware(lambda environ, start: [b"ok"], slots=1)
-assert app({"REQUEST_METHOD": "GET"}, None) == [b"ok"] and "opentelemetry" not in sys.modules
-"""
-    subprocess.run([sys.executable, "-c", script], check=True)
+@every_server
+async def test_nothing_is_imported_for_those_who_do_not_trace(monkeypatch, kind):
+    for module in ("opentelemetry.sdk.trace", "sojourn.adapters.tracing"):
+        monkeypatch.delitem(sys.modules, module, raising=False)
+    async with serving(kind, server_timing=True) as app:
+        assert (await app.get()).status_code == 200
+    assert "sojourn.adapters.tracing" not in sys.modules
