@@ -2,6 +2,7 @@
 
 import asyncio
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import httpx
@@ -13,7 +14,7 @@ from sojourn.adapters.httpx import SojournTransport
 from tests.adapters.inline import every_server, serving
 from tests.adapters.test_protocols import discard, scope, silence
 from tests.virtual import now, run
-from tests.waiting import PATIENCE, eventually
+from tests.waiting import PATIENCE, eventually, until
 
 
 @every_server
@@ -60,10 +61,21 @@ def test_a_link_lets_go_of_a_body_that_it_was_pacing():
 def test_the_executor_has_a_thread_for_every_call(from_the_start):
     together = threading.Barrier(40, timeout=PATIENCE)
     with SojournExecutor(2, dry_run=from_the_start) as executor:
-        assert sum(executor.map(abs, range(200))) == 19_900  # leaves threads counted as idle
         futures = [executor.submit(together.wait) for _ in range(40)]
         executor.dispatcher.dry_run = True
         assert sorted(future.result() for future in futures) == [*range(40)]
+
+
+def test_a_thread_that_was_counted_idle_twice_holds_no_call_up():
+    gate, together, later = threading.Event(), threading.Barrier(2, timeout=PATIENCE), []
+    with SojournExecutor(1) as executor:
+        # The callback submits once the slot is free, but before the thread is.
+        executor.submit(gate.wait).add_done_callback(lambda _: later.append(executor.submit(int)))
+        gate.set()
+        until(lambda: later and later[0].done())
+        time.sleep(0.02)
+        executor.dispatcher.dry_run = True
+        assert sorted(executor.map(lambda _: together.wait(), range(2))) == [0, 1]
 
 
 def test_the_executors_threads_are_bounded(monkeypatch):
