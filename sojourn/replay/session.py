@@ -189,16 +189,15 @@ class Session:
             )
         return trace
 
-    def _under(self, policy: str, config: Config) -> Config:
+    def _under(self, policy: str, config: Config, **changes: int) -> Config:
         """The baseline is plain FCFS, unless FCFS is the policy that was asked for."""
-        config = _with(config, policy=policy)
         asked = (*map(str.lower, self._options.policies), self._config.policy)
         if policy == BASELINE and BASELINE not in asked and has_caps(config):
             self._note(
                 "fcfs is without the config's caps and reserves; --policy fcfs applies them."
             )
-            return without_caps(config)
-        return config
+            config = without_caps(config)
+        return _with(config, policy=policy, **changes)
 
     def _judge(self, trace: Trace, config: Config) -> Figures:
         if not self._options.html and (waits := self._plain_waits(trace, config)) is not None:
@@ -231,13 +230,15 @@ class Session:
             needed[policy] = slots_needed(comparison.trace, goal, figures_on, guess)
             guess = needed[policy] or guess
         if None in needed.values():
-            self._note(f"No number of slots gives {goal}: the service times alone are too long.")
+            self._note(
+                f"No number of slots gives {goal}: the service times alone, or caps, rule it out."
+            )
         return replace(comparison, goal=str(goal), slots_needed=needed)
 
     def _figures_on(self, comparison: Comparison, policy: str, slots: int) -> Figures:
         if slots == comparison.config.slots:
             return comparison.figures[policy]
-        trace, config = comparison.trace, self._under(policy, _with(comparison.config, slots=slots))
+        trace, config = comparison.trace, self._under(policy, comparison.config, slots=slots)
         if (waits := self._plain_waits(trace, config)) is not None:
             return Figures.of(waits, waits + trace.service)
         run = self._replay(trace, config)

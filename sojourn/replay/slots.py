@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sojourn.errors import InputError
+from sojourn.errors import ConfigError, InputError
 from sojourn.replay.logs import Log
 from sojourn.replay.report.figures import Figures
 from sojourn.runtime.plan import Plan
@@ -52,10 +52,18 @@ class Goal:
 
 
 def slots_needed(trace: Trace, goal: Goal, run: Callable[[int], Figures], guess: int) -> int | None:
-    """The fewest slots on which `run` meets `goal`, or None if service alone takes too long."""
+    """The fewest slots on which `run` meets `goal`, or None if service or a cap rules it out."""
     if not goal.met_by(Figures.of(np.zeros(1), trace.service)):
         return None
-    return _least(lambda slots: goal.met_by(run(slots)), guess, len(trace))
+
+    def enough(slots: int) -> bool:
+        try:
+            return goal.met_by(run(slots))
+        except ConfigError:  # too few for the config's reserves
+            return False
+
+    slots = _least(enough, guess, len(trace))
+    return slots if slots < len(trace) or enough(max(slots, guess)) else None
 
 
 def infer_slots(log: Log) -> tuple[int, str]:

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 from sojourn.errors import InputError
-from sojourn.replay.logs.entry import Entry, Skip, has_failed, make_key, request_key
+from sojourn.replay.logs.entry import Entry, Format, Skip, has_failed, make_key, request_key
+from sojourn.replay.logs.names import named_like
 from sojourn.replay.logs.numbers import duration, unit_named
 from sojourn.replay.logs.stamps import Stamps
 from sojourn.text.numbers import number
@@ -32,6 +33,7 @@ TRACE: Layout = {role: role for role in ROLES}
 _ABSENT = frozenset(("", "-", "–", "—", "null", "none", "nan", "na", "n/a", "#n/a", "\\n"))
 # nginx lists a time for each upstream that it tried.
 _ATTEMPTS = re.compile(r", | : ")
+_LENGTH = re.compile("length|bytes_received|bodysize|contentsize")
 _CODE = re.compile(r"-?\d{1,9}(?!\d)")
 _BAD_WORD = re.compile(
     "fail|^err|error|fatal|time.?out|timed|exce|abort|cancel|refus|reject|denied|unav|unauth|"
@@ -177,3 +179,29 @@ class RecordReader:
             method = record.get(names["method"])
             return make_key(method.upper(), path) if method else path
         return record.get(names["job"]) or None
+
+
+def record_format(
+    name: str,
+    split: Callable[[str], Record | None],
+    assigned: tuple[Fields, tuple[str, ...]],
+    sample: Sequence[Record],
+    decimal: str = ".",
+) -> Format:
+    """The format whose lines `split` takes apart, with the roles that `assign` gave."""
+    fields, assumptions = assigned
+    reader = RecordReader(fields, sample, decimal)
+    flow = fields["flow"].name if "flow" in fields else ""
+
+    def parse(line: str) -> Entry | None:
+        record = split(line)
+        return None if record is None else reader.read(record)
+
+    return Format(
+        name,
+        parse,
+        reader.stamps_end,
+        states_flows=bool(named_like("tenant", [flow])),
+        sizes_are_lengths="size" not in fields or bool(_LENGTH.search(fields["size"].name)),
+        assumptions=assumptions,
+    )

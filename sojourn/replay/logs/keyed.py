@@ -6,9 +6,9 @@ from functools import partial
 
 from sojourn.replay.logs import layouts
 from sojourn.replay.logs.entry import LONGEST_KEY, Format, Skip, readable
-from sojourn.replay.logs.fields import TRACE, Fields, Record, RecordReader, dated
+from sojourn.replay.logs.fields import TRACE, Fields, Record, RecordReader, dated, record_format
 from sojourn.replay.logs.names import named_like
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.roles import assign
 from sojourn.replay.logs.selection import Selection, select
 
 Splitter = Callable[[str, frozenset[str] | None], Record]

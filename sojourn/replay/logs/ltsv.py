@@ -4,8 +4,8 @@ import re
 
 from sojourn.replay.logs import nginx
 from sojourn.replay.logs.entry import Format
-from sojourn.replay.logs.fields import Fields, Layout
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.fields import Fields, Layout, record_format
+from sojourn.replay.logs.roles import assign
 
 # `size` is the response's, and `reqsize` counts headers too, so neither is a hint.
 _SHARED = {**nginx.LAYOUT, "request": "req request", "flow": "remote_addr host"}

@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 
 from sojourn.replay.logs.entry import Format, Skip, readable
-from sojourn.replay.logs.fields import TRACE, Fields, Record
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.fields import TRACE, Fields, Record, record_format
+from sojourn.replay.logs.roles import assign
 from sojourn.replay.logs.stamps import first_time
 
 

@@ -9,13 +9,12 @@ from itertools import filterfalse
 
 from sojourn.errors import InputError
 from sojourn.replay.logs import units
-from sojourn.replay.logs.entry import METHODS, Entry, Format, Skip
+from sojourn.replay.logs.entry import METHODS, Skip
 from sojourn.replay.logs.fields import (
     Field,
     Fields,
     Layout,
     Record,
-    RecordReader,
     is_status,
     service_time,
 )
@@ -28,38 +27,11 @@ _REQUEST = re.compile(r"[A-Z]+ (?:/|https?://)")
 _NOT_REQUESTED = re.compile(r"refer|origin$|location|redirect|file|source|caller|root|log|dir")
 _EPOCH = re.compile(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
 _NOT_A_JOB = re.compile("err|exception|caller|source|log|user")
-_LENGTH = re.compile("length|bytes_received|bodysize|contentsize")
 _ALL_UNITS = ("s", "ms", "us", "ns")
 # A field's kind is judged by this many of its values, which bounds the time that detection takes.
 _TRIED = 50
 # More messages than this are likely to describe each request, and not to name kinds of line.
 _FEW_KINDS = 6
-
-
-def record_format(
-    name: str,
-    split: Callable[[str], Record | None],
-    assigned: tuple[Fields, tuple[str, ...]],
-    sample: Sequence[Record],
-    decimal: str = ".",
-) -> Format:
-    """The format whose lines `split` takes apart, with the roles that `assign` gave."""
-    fields, assumptions = assigned
-    reader = RecordReader(fields, sample, decimal)
-    flow = fields["flow"].name if "flow" in fields else ""
-
-    def parse(line: str) -> Entry | None:
-        record = split(line)
-        return None if record is None else reader.read(record)
-
-    return Format(
-        name,
-        parse,
-        reader.stamps_end,
-        states_flows=bool(named_like("tenant", [flow])),
-        sizes_are_lengths="size" not in fields or bool(_LENGTH.search(fields["size"].name)),
-        assumptions=assumptions,
-    )
 
 
 def assign(

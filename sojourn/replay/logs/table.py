@@ -10,11 +10,11 @@ from statistics import mode
 
 from sojourn.errors import InputError
 from sojourn.replay.logs.entry import Format, Numbered, Skip, readable
-from sojourn.replay.logs.fields import TRACE, Field, Fields, Layout, Record, dated
+from sojourn.replay.logs.fields import TRACE, Field, Fields, Layout, Record, dated, record_format
 from sojourn.replay.logs.layouts import TABLES
 from sojourn.replay.logs.names import times_something
 from sojourn.replay.logs.numbers import unit_named
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.roles import assign
 from sojourn.text.numbers import decimal_marks
 
 _DELIMITERS = ",;\t|"

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from sojourn.replay.logs.entry import Format, Skip, readable
-from sojourn.replay.logs.fields import Fields, Layout, Record
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.fields import Fields, Layout, Record, record_format
+from sojourn.replay.logs.roles import assign
 
 
 @dataclass(frozen=True)

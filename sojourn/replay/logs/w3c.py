@@ -6,8 +6,8 @@ A `#Fields` line names the columns, and may change them part-way through a file.
 import re
 
 from sojourn.replay.logs.entry import Format, Skip, readable
-from sojourn.replay.logs.fields import Fields, Layout, Record
-from sojourn.replay.logs.roles import assign, record_format
+from sojourn.replay.logs.fields import Fields, Layout, Record, record_format
+from sojourn.replay.logs.roles import assign
 
 _LAYOUT: Layout = {
     "end": "time timestamp",

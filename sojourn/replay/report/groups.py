@@ -26,6 +26,7 @@ Members = tuple[list[str], NDArray[np.int32]]
 _T = TypeVar("_T")
 
 MOST_NAMES = 20_000
+_NO_FLOW, _OTHER_FLOWS = "(no flow)", "(other flows)"
 # Ids are told from names on this many requests, spread over the log. More would find rarer ones.
 _SAMPLE = 20_000
 _SECRET_FIELD = re.compile("(?i)key|token|auth|secret|passw|cookie|sess|credential|jwt|bearer")
@@ -77,7 +78,7 @@ def routes(trace: Trace) -> Members:
     segments = Segments()
     for path in sample:
         segments.count(path)
-    shown = lru_cache(MOST_NAMES)(shown_route)
+    shown = lru_cache(MOST_NAMES)(lambda route: printable(shown_route(route)))
 
     def name(key: str) -> str:
         return shown(segments.route(key[:KEY_LENGTH]).by_either) if key else "(no key)"
@@ -89,12 +90,13 @@ def flows(trace: Trace, config: Config, field: str) -> Members:
     """`field` is where they come from, which may say that they are credentials."""
     secret = bool(_SECRET_FIELD.search(field or config.proxy.flow or ""))
 
-    def name(flow: str | None) -> str:
-        if flow and flow in config.flows.weights and not secret:
-            return flow
-        return shown_flow(flow, secret) if flow else "(no flow)"
+    names, member = _members(trace.flows or (), _sample(trace.flows or ()), _or_none, _OTHER_FLOWS)
+    kept = {_NO_FLOW, _OTHER_FLOWS, *(() if secret else config.flows.weights)}
+    return [printable(n if n in kept else shown_flow(n, secret)) for n in names], member
 
-    return _members(trace.flows or (), _sample(trace.flows or ()), name, "(other flows)")
+
+def _or_none(flow: str | None) -> str:
+    return flow or _NO_FLOW
 
 
 def _sample(labels: Sequence[str | None]) -> Sequence[str | None]:
@@ -116,7 +118,7 @@ def _members(
         return indexes.setdefault(name, len(indexes))
 
     member = np.fromiter(map(index, labels), np.int32)
-    return list(map(printable, indexes)), member
+    return list(indexes), member
 
 
 def classes(trace: Trace, config: Config) -> NDArray[np.int32]:

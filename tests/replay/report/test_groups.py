@@ -112,6 +112,21 @@ def test_the_baseline_has_no_caps_unless_fcfs_is_asked_for(tmp_path, replayed):
     assert replayed["fcfs"][1].flows.max_queue == 1
 
 
+def test_over_a_cap_is_refused_on_any_number_of_slots(tmp_path):
+    path = table(tmp_path, [(0, 1, "k", 200, "acme")] * 4 + [(0, 1, "k", 200, "zeta")])
+    config = save(tmp_path, "{slots: 4, flows: {max_slots: 1, max_queue: 1}}", "c.yaml")
+    auto = figures(path, "--config", config, "--latency-target", "max=9")["auto"]
+    assert [(f["name"], f["refused"]) for f in auto["flows"]] == [("acme", 0.5), ("zeta", 0)]
+    assert (auto["refused"], auto["slots_needed"]) == (2, None)
+
+
+def test_the_search_for_slots_survives_too_few_for_the_reserves(tmp_path):
+    config = save(tmp_path, "{slots: 8, classes: {a: {match: k, reserve: 4}}}", "c.yaml")
+    path = write_trace(tmp_path / "t.csv", [(i, 0.5, "k") for i in range(20)])
+    found = figures(path, "--config", config, "--latency-target", "max=1")
+    assert found["fcfs"]["slots_needed"] == 1 and found["auto"]["slots_needed"] <= 5
+
+
 @pytest.mark.parametrize("config", ["dry_run: true", "slots: auto", "max_slots: 64"])
 def test_settings_for_a_live_service_change_nothing(tmp_path, config):
     path = write_trace(tmp_path / "t.csv", [(0.1 * i, 1 + 9 * (i == 40), "k") for i in range(50)])
