@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from sojourn.replay.logs import nginx
 from sojourn.replay.logs.fields import TRACE, Layout, Record
-from sojourn.replay.logs.names import PREFIX, named_like
+from sojourn.replay.logs.names import named_like
 
 
 @dataclass(frozen=True)
@@ -22,130 +22,81 @@ class Known:
         return any(record.keys() >= set(group.split()) for group in self.marks.split("|"))
 
 
+def _known(name: str, marks: str, fields: str, ids: tuple[str, ...] = ()) -> Known:
+    """`fields` are written as `--field` takes them, with commas between a role's candidates."""
+    pairs = (field.partition("=") for field in fields.split())
+    return Known(name, marks, {role: names.replace(",", " ") for role, _, names in pairs}, ids)
+
+
 # A response's size is never a hint, so `size` is named only where it is surely the request's.
 KNOWN = (
-    Known(
+    _known(
         "Caddy {}",
         "request.uri ts duration | request.uri resp_headers duration | request.uri size duration",
-        {
-            "end": f"ts {PREFIX}",
-            "service": "duration:s|ms|ns",
-            "method": "request.method",
-            "path": "request.uri",
-            "status": "status",
-            "size": "request.headers.content-length",
-            "flow": "request.client_ip request.remote_ip",
-        },
+        """end=ts,prefix service=duration:s|ms|ns method=request.method path=request.uri
+        status=status size=request.headers.content-length
+        flow=request.client_ip,request.remote_ip""",
     ),
-    Known(
+    _known(
         "Traefik {}",
         "requestpath duration | startutc",
-        {
-            "arrival": "StartUTC StartLocal",
-            "service": "Duration:ns",
-            "method": "RequestMethod",
-            "path": "RequestPath",
-            "status": "DownstreamStatus",
-            "size": "request_Content-Length RequestContentSize",
-            "flow": "ClientHost",
-        },
+        """arrival=StartUTC,StartLocal service=Duration:ns method=RequestMethod path=RequestPath
+        status=DownstreamStatus size=request_Content-Length,RequestContentSize
+        flow=ClientHost""",
     ),
-    Known(
+    _known(
         "Envoy {}",
         "start_time response_flags | response_code response_flags duration",
-        {
-            "arrival": "start_time @timestamp timestamp",
-            "service": "duration:ms",
-            "method": "method",
-            "path": "path x-envoy-origin-path",
-            "status": "response_code",
-            "size": "bytes_received",
-            "flow": "x_forwarded_for x-forwarded-for",
-        },
+        """arrival=start_time,@timestamp,timestamp service=duration:ms method=method
+        path=path,x-envoy-origin-path status=response_code size=bytes_received
+        flow=x_forwarded_for,x-forwarded-for""",
     ),
-    Known(
+    _known(
         "Google Cloud",
         "httprequest.latency",
-        {
-            "arrival": "timestamp",
-            "service": "httpRequest.latency:s",
-            "method": "httpRequest.requestMethod",
-            "path": "httpRequest.requestUrl",
-            "status": "httpRequest.status",
-            "flow": "httpRequest.remoteIp",
-        },
+        """arrival=timestamp service=httpRequest.latency:s method=httpRequest.requestMethod
+        path=httpRequest.requestUrl status=httpRequest.status flow=httpRequest.remoteIp""",
     ),
-    Known(
+    _known(
         "HAR",
         "starteddatetime request.url",
-        {
-            "arrival": "startedDateTime",
-            "service": "time:ms",
-            "method": "request.method",
-            "path": "request.url",
-            "status": "response.status",
-            "size": "request.bodySize",
-        },
+        """arrival=startedDateTime service=time:ms method=request.method path=request.url
+        status=response.status size=request.bodySize""",
     ),
-    Known(
+    _known(
         "pino",
         "responsetime res.statuscode",
-        {
-            "end": "time timestamp",
-            "service": "responseTime:ms",
-            "method": "req.method",
-            "path": "req.url",
-            "status": "res.statusCode",
-            "size": "req.headers.content-length",
-            "flow": "req.remoteAddress",
-        },
+        """end=time,timestamp service=responseTime:ms method=req.method path=req.url
+        status=res.statusCode size=req.headers.content-length flow=req.remoteAddress""",
         ids=("hostname", "pid", "reqid"),  # as Fastify writes it
     ),
-    Known(
+    _known(
         "Heroku router",
         "dyno connect service",
-        {
-            "end": f"{PREFIX} timestamp time",
-            "service": "service:ms",
-            "method": "method",
-            "path": "path",
-            "status": "status",
-            "flow": "fwd",
-        },
+        """end=prefix,timestamp,time service=service:ms method=method path=path status=status
+        flow=fwd""",
     ),
-    Known(
+    _known(
         "lograge",
         "controller action duration",
-        {
-            "end": f"{PREFIX} @timestamp timestamp",
-            "service": "duration:ms",
-            "method": "method",
-            "path": "path",
-            "status": "status",
-            "flow": "remote_ip ip",
-        },
+        """end=prefix,@timestamp,timestamp service=duration:ms method=method path=path
+        status=status flow=remote_ip,ip""",
     ),
-    Known(
-        "Kong", "latencies.request", {"arrival": "started_at", "service": "latencies.request:ms"}
-    ),
-    Known("HAProxy {}", "ta tw | tt tw", {"service": "ta:ms tt:ms"}),
-    Known("ECS", "event.duration", {"service": "event.duration:ns|us|ms"}),
-    Known(
+    _known("Kong", "latencies.request", "arrival=started_at service=latencies.request:ms"),
+    _known("HAProxy {}", "ta tw | tt tw", "service=ta:ms,tt:ms"),
+    _known("ECS", "event.duration", "service=event.duration:ns|us|ms"),
+    _known(
         "CloudFront {}",
         "x-edge-location time-taken",
-        {"end": "time timestamp", "service": "time-taken:s", "flow": "c-ip"},
+        "end=time,timestamp service=time-taken:s flow=c-ip",
     ),
-    Known("Jaeger", "operationname starttime", {"arrival": "startTime", "service": "duration:us"}),
-    Known(
-        "Zipkin",
-        "traceid id name timestamp duration",
-        {"arrival": "timestamp", "service": "duration:us"},
-    ),
-    Known("Datadog", "span_id resource start duration", {"service": "duration:ns"}),
-    Known(
+    _known("Jaeger", "operationname starttime", "arrival=startTime service=duration:us"),
+    _known("Zipkin", "traceid id name timestamp duration", "arrival=timestamp service=duration:us"),
+    _known("Datadog", "span_id resource start duration", "service=duration:ns"),
+    _known(
         "k6",
         "metric data.time data.value",
-        {"only": "metric=http_req_duration", "end": "data.time", "service": "data.value:ms"},
+        "only=metric=http_req_duration end=data.time service=data.value:ms",
     ),
     Known("{} trace", "arrival service", TRACE),
     Known(
@@ -156,12 +107,12 @@ KNOWN = (
     ),
 )
 TABLES = (
-    Known(
+    _known(
         "k6",
         "metric_name timestamp metric_value",
-        {"only": "metric_name=http_req_duration", "end": "timestamp", "service": "metric_value:ms"},
+        "only=metric_name=http_req_duration end=timestamp service=metric_value:ms",
     ),
-    Known("JMeter", "timestamp elapsed label", {"arrival": "timestamp", "service": "elapsed:ms"}),
+    _known("JMeter", "timestamp elapsed label", "arrival=timestamp service=elapsed:ms"),
 )
 # Elsewhere `size` is as likely to be the response's, and `time` the start as the end.
 _UNKNOWN = Known(

@@ -176,12 +176,5 @@ def _over_time(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]
 
 def _config(comparison: Comparison, runs: Mapping[str, Replay]) -> list[Html]:
     learned = runs["auto"].stats.plan if "auto" in runs else None
-    usage = tag(
-        "p",
-        "Save it as sojourn.yaml, for ",
-        tag("code", "sojourn proxy --config sojourn.yaml --upstream URL"),
-        ", where the URL is your service's, or for ",
-        tag("code", "Dispatcher.from_config"),
-        ".",
-    )
+    usage = tag("p", "Save it as sojourn.yaml, for the proxy or Dispatcher.from_config.")
     return [usage, tag("pre", config_text(comparison, learned), id="config")]

@@ -27,7 +27,7 @@ def config_text(comparison: Comparison, learned: Plan | None) -> str:
     settings = {"version": config.version, "slots": config.slots, "policy": policy, **own}
     if config.proxy.flow:
         settings["proxy"] = {"flow": config.proxy.flow}
-    text = "# The proxy also needs --upstream, with the URL of your service.\n"
+    text = "# The proxy also needs your service: sojourn proxy --config FILE --upstream URL\n"
     text += yaml.safe_dump(settings, sort_keys=False, allow_unicode=True)
     untuned = not own.keys() & {"thresholds", "slopes", "offsets"}
     if policy == "auto" and untuned and learned and learned.thresholds:
