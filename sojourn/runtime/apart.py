@@ -12,14 +12,17 @@ O(log n), amortised.
 
 from heapq import heapify, heappop, heappush
 from itertools import count
+from math import log
 from typing import Protocol
 
 from sojourn.runtime.accounts import Account, Kind
+from sojourn.runtime.deadlines import LATE_SHARE
 from sojourn.runtime.job import Job
 from sojourn.runtime.room import WaitingRoom
 
 _Entry = tuple[float, int, "Node"]
 _entries = count()
+_TO_A_TENTH = 1 / LATE_SHARE - 1
 
 
 class Judge(Protocol):
@@ -43,7 +46,7 @@ class Judge(Protocol):
 class _Branches:
     """Those of one kind, under one node."""
 
-    __slots__ = ("count", "debt", "heap", "kind", "passed")
+    __slots__ = ("count", "debt", "heap", "kind", "late_debt", "passed")
 
     def __init__(self, kind: Kind) -> None:
         self.kind = kind
@@ -52,15 +55,21 @@ class _Branches:
         self.passed: Job | None = None
         self.debt = 0.0
         """The work that the rest may start before these are owed a turn."""
+        self.late_debt = 0.0
+        """The work that these may start before the rest's overdue jobs are."""
 
-    def first(self, judge: Judge) -> "Node | None":
+    def first(self, judge: Judge, now: float) -> "Node | None":
         heap = self.heap
         while heap:
             node = heap[0][2]
             if node.entry is heap[0]:
-                if not judge.is_blocked(node.account):
+                if judge.is_blocked(node.account):
+                    node.entry = None
+                elif node.late or node.branches or node.room.has_timely(now):
                     return node
-                node.entry = None
+                else:
+                    node.enter(late=True)
+                    continue
             heappop(heap)
         return None
 
@@ -68,7 +77,17 @@ class _Branches:
 class Node:
     """The jobs of `account` that are also those of the accounts above it."""
 
-    __slots__ = ("account", "branches", "depth", "entry", "judge", "parent", "room", "siblings")
+    __slots__ = (
+        "account",
+        "branches",
+        "depth",
+        "entry",
+        "judge",
+        "late",
+        "parent",
+        "room",
+        "siblings",
+    )
 
     siblings: _Branches
 
@@ -80,6 +99,8 @@ class Node:
         self.depth = 0
         """The jobs at or below it. The root does not count them."""
         self.entry: _Entry | None = None
+        self.late = False
+        """Whether it is ranked as having only overdue jobs."""
 
     def below(self, account: Account) -> "Node":
         """The branch for `account`, which must then be given a job."""
@@ -104,7 +125,7 @@ class Node:
                 node.siblings.count -= 1
                 if not node.siblings.count:
                     parent.branches.remove(node.siblings)
-            elif node.entry is None and change > 0:
+            elif change > 0 and (node.entry is None or node.late):
                 node.enter()
             node = parent
 
@@ -122,27 +143,37 @@ class Node:
         if start == len(self.branches):
             return self.room.pop(now) if self.room.depth else None
         branches, judge = self.branches[start], self.judge
+        # Among routes, timely jobs go before overdue ones, wherever they wait.
+        only_late = branches.kind is Kind.ROUTE and not self.room.has_timely(now)
         rest_tried = False
         while True:
-            node = branches.first(judge)
-            if not rest_tried and not (
-                node and judge.goes_first(node.account, branches.passed, branches.debt <= 0, now)
-            ):
+            node = branches.first(judge, now)
+            if node is None or rest_tried:
+                ahead = rest_tried
+            elif only_late and not node.late:
+                ahead = branches.late_debt > 0
+            else:
+                ahead = judge.goes_first(node.account, branches.passed, branches.debt <= 0, now)
+            if not ahead:
                 rest_tried = True
                 if (job := self.pop(now, start + 1)) is not None:
                     branches.passed = job
                     branches.debt -= job.predicted
+                    if only_late:
+                        branches.late_debt = _TO_A_TENTH * job.predicted
                     return job
             if node is None:
                 return None
             if (job := node.pop(now)) is not None:
-                branches.debt = 9 * (job.route.need or job.predicted)
+                branches.debt = _TO_A_TENTH * (job.route.need or job.predicted)
+                branches.late_debt -= job.predicted
                 return job
             node.entry = None  # all below it are blocked
 
-    def enter(self) -> None:
-        siblings = self.siblings
-        self.entry = (self.judge.rank(self.account), next(_entries), self)
+    def enter(self, *, late: bool = False) -> None:
+        """With only overdue jobs, it has a tenth of the claim that it would have."""
+        siblings, self.late = self.siblings, late
+        self.entry = (self.judge.rank(self.account) - late * log(LATE_SHARE), next(_entries), self)
         heappush(siblings.heap, self.entry)
         if len(siblings.heap) > 2 * siblings.count + 16:
             siblings.heap[:] = [entry for entry in siblings.heap if entry[2].entry is entry]

@@ -18,7 +18,7 @@ slots. "reserve": its jobs are so long that some slots are kept from them. "cap"
 _BURST_JOBS, _BURST = 4, 2.0
 """With no other trouble, a tenant waits apart once it has so many jobs waiting, and they would keep
 every slot busy for so many mean jobs. Fewer would cost the plan its gain on an ordinary day."""
-_CHEAP = 2.0
+_CHEAP = 2.25
 """Among routes that all ask for too much, one whose jobs are no dearer than the mean gets this many
 times the slots of a dear one. More answers more requests in a rush, and fewer of the dear."""
 _FLOOD = 0.5
@@ -69,6 +69,8 @@ class Fairness:
             return True
         if account.kind is Kind.TENANT:
             burst = _BURST * self.slots * demand.everyone.size
+            if 2 * waiting < self.room.depth:  # it is not the bulk of the queue
+                burst *= 4
             return account.weight != 1 or (waiting >= _BURST_JOBS and account.backlog >= burst)
         return (
             demand.standing

@@ -68,6 +68,10 @@ class WaitingRoom:
     def is_overdue(self, job: Job, now: float) -> bool:
         return self.deadlines is not None and self.deadlines.overdue_at(job) < now
 
+    def has_timely(self, now: float) -> bool:
+        self.review(now)
+        return self.depth > self.overdue
+
     def review(self, now: float) -> float:
         """Set aside what is overdue by now, as `pop` does. Return when the next job will be."""
         return inf if self.deadlines is None else self.deadlines.review(now)
