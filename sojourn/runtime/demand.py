@@ -1,6 +1,6 @@
 """How much work is offered, whether that is more than the slots can do, and what is then fair.
 
-No span here is in seconds. Time is counted in *ticks* of a hundred typical jobs, or of twice the
+No span here is in seconds. Time is counted in *ticks* of up to a hundred typical jobs, or of the
 latency target if that is longer, so a service whose jobs take minutes is treated as one whose jobs
 take milliseconds. *Typical* is the geometric mean of recent jobs' work.
 """
@@ -9,8 +9,10 @@ from math import exp, expm1, inf, log
 
 from sojourn.runtime.accounts import MEMORY, Account, Accounts, Kind
 
-_JOBS_A_TICK = 100
-_TYPICAL_OF = 128  # jobs
+# A tick is the time in which the slots do this many typical jobs in all, within bounds for each.
+# Fewer would notice trouble sooner, and take more chance swings for it.
+_JOBS_IN_ALL, _FEWEST_A_TICK, _JOBS_A_TICK = 800, 16, 100
+_TYPICAL_OF = 256  # jobs
 _SHORTEST = 1e-6
 # Trouble begins above one load and ends below the other. A lower start would reorder the bursts of
 # an ordinary day, where the plan does better.
@@ -43,7 +45,7 @@ class Demand:
         self._log_typical = 0.0
         self._learned = 0
         self._now: float | None = None
-        self._span = self._sudden = self._counted = self._short_at = 0.0
+        self._span = self._sudden = self._sudden_span = self._counted = self._short_at = 0.0
 
     def learn(self, seconds: float) -> None:
         """Take the work of a job that ended."""
@@ -54,12 +56,14 @@ class Demand:
 
     def advance(self, now: float, limit: float, slots: float, waiting: int) -> None:
         """`limit` is how long an answer may take, or 0."""
-        self.horizon = horizon = max(_JOBS_A_TICK * self.typical, 2 * limit)
+        jobs = min(max(_JOBS_IN_ALL / slots, _FEWEST_A_TICK), _JOBS_A_TICK)
+        self.horizon = horizon = max(jobs * self.typical, limit)
         ticks = 0.0 if self._now is None else (now - self._now) / horizon
         self._now, everyone = now, self.everyone
         self.tick += min(ticks, 1000.0)
         self._span += expm1(-ticks / MEMORY) * (self._span - MEMORY * horizon)
         self.span = max(self._span, horizon)
+        self._sudden_span += expm1(-ticks) * (self._sudden_span - horizon)
         self._sudden = (self._sudden + everyone.asked - self._counted) * exp(-ticks)
         everyone.fade(self.tick)
         self._counted = everyone.asked
@@ -67,8 +71,9 @@ class Demand:
         if waiting < max(_FEWEST_WAITING, slots):
             self._short_at = self.tick
         self.standing = self.tick - self._short_at > MEMORY
-        load = max(everyone.asked / self.span / _TROUBLE, self._sudden / horizon / _SUDDEN) / slots
-        if load * _TROUBLE < _OVER or (not waiting and self._sudden < horizon * slots * _OVER):
+        sudden = self._sudden / max(self._sudden_span, horizon / 2) / slots
+        load = max(everyone.asked / self.span / slots / _TROUBLE, sudden / _SUDDEN)
+        if load * _TROUBLE < _OVER or (not waiting and sudden < _OVER):
             self.trouble_since = None
         elif self.trouble_since is None and load > 1 and waiting >= _FEWEST_WAITING:
             self.trouble_since = self.tick

@@ -18,7 +18,7 @@ slots. "reserve": its jobs are so long that some slots are kept from them. "cap"
 _BURST_JOBS, _BURST = 4, 2.0
 """With no other trouble, a tenant waits apart once it has so many jobs waiting, and they would keep
 every slot busy for so many mean jobs. Fewer would cost the plan its gain on an ordinary day."""
-_CHEAP = 2.25
+_CHEAP = 2.1
 """Among routes that all ask for too much, one whose jobs are no dearer than the mean gets this many
 times the slots of a dear one. More answers more requests in a rush, and fewer of the dear."""
 _FLOOD = 0.5
