@@ -115,9 +115,9 @@ class Workers(forks.Watcher):
         try:
             self._publish()
             self._failing = False
-        except OSError as error:
+        except Exception as error:  # or its thread would end, and its figures stand still for good
             if not self._failing:
-                log.warning("could not write metrics to %s: %s", self._folder, error.strerror)
+                log.warning("could not write metrics to %s: %s", self._folder, error)
             self._failing = True
 
     def collect(self) -> tuple[list[Metric], Facts]:

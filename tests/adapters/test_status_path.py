@@ -123,3 +123,13 @@ def test_another_releases_worker_counts_in_the_totals(tmp_path, status, caplog):
     figures = [(f["workers"], f["slots"], f["outcomes"]["ok"]) for f in (alive, page.facts())]
     assert figures == [(2, 7, 41), (1, 2, 41)]
     assert "damaged" not in caplog.text
+
+
+def test_a_fault_in_reporting_is_logged_and_the_worker_goes_on(tmp_path, caplog):
+    source = SimpleNamespace(stats=lambda: 1 / 0)
+    page = Page(source, tmp_path)
+    page.join()
+    page.flush()
+    assert "division by zero" in caplog.text
+    source.stats = BlockingDispatcher(3).stats
+    assert page.facts()["slots"] == 3
