@@ -10,7 +10,8 @@ from time import monotonic
 from prometheus_client.metrics_core import Metric
 
 from sojourn.adapters.metrics import family, gauge
-from sojourn.status.groups import KINDS, RESULTS, Facts, by_name
+from sojourn.engine.stats import GroupStats
+from sojourn.status.groups import KINDS, RESULTS, Facts, by_name, group_of
 
 __all__ = ["MOST_NAMES", "present"]
 
@@ -43,7 +44,7 @@ _OF_GROUPS = (
 
 
 def present(facts: Facts, names: bool) -> Iterator[Metric]:
-    """Without `names`, all routes are added up under an empty name, and so are all flows."""
+    """Without `names`, routes are added up in series that are always there, and so are flows."""
     yield gauge("slots_stuck", "Jobs that run far past their predicted time.", facts["stuck"])
     yield gauge("draining", "1 once it takes no new jobs.", facts["closed"])
     yield gauge("dry_run", "1 while nothing is limited.", facts["dry_run"])
@@ -53,7 +54,7 @@ def present(facts: Facts, names: bool) -> Iterator[Metric]:
     for kind, label in KINDS.items():
         groups = by_name(
             group if names and _may_name(kind, group) else {**group, "name": ""}
-            for group in facts[kind]
+            for group in facts[kind] or ([] if names else [group_of(GroupStats(""))])
         )
         for key, name, text in _OF_GROUPS[-2:] if facts["from_log"] else _OF_GROUPS:
             yield family(f"{label}_{name}", text, label, ((g["name"], g[key]) for g in groups))

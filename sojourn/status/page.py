@@ -110,7 +110,7 @@ def _tiles(facts: Facts) -> Html:
     stuck = tag("small", f"{facts['stuck']:,} stuck" if facts["stuck"] else "")
     in_use = _bar(running / max(slots, 1), "over" if facts["stuck"] else "")
     per_second = facts["recent"]["requests"] / max(facts["recent"]["seconds"], 1.0)
-    rate = tag("small", f"{_number(per_second)} requests end a second" if per_second else "")
+    rate = tag("small", f"{_number(per_second)} requests/s" if per_second else "")
     title = "Slots in use, not limited" if facts["trial"] else "Slots in use"
     tiles = [
         _tile("waiting", "Waiting", f"{facts['waiting']:,}", history, peak, overdue),

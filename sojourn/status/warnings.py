@@ -33,8 +33,10 @@ def warnings(facts: Facts) -> Iterator[str]:
         worst = max(facts["routes"], key=lambda route: route["recent"]["failed"], default=None)
         where = f", most often {worst['name']}" if worst and worst["recent"]["failed"] else ""
         yield f"{percent(recent['failed'] / recent['requests'])} of requests are failing{where}."
+    # A moment's queue holds someone back too, and a banner for that would only flicker.
+    felt = recent["refused"] or _longest_wait(facts) >= _LONG_WAIT
     for reason, words in sentences.HELD_BACK.items():
-        if not facts["dry_run"] and (names := sentences.named(facts, "held_back", reason)):
+        if felt and not facts["dry_run"] and (names := sentences.named(facts, "held_back", reason)):
             yield f"Held back {words}: {names}."
     if names := sentences.named(facts, "starving", True):
         yield f"Starving, with few requests served or none: {names}."
@@ -66,7 +68,12 @@ def _overloaded(facts: Facts) -> bool:
         return False
     if recent["refused"] + recent["gave_up"] >= _FEWEST and facts["running"] >= facts["slots"]:
         return True
-    longest = max((route["longest_wait"] for route in facts["routes"]), default=_LONG_WAIT)
-    return bool(
-        facts["waiting"] and (recent["mean_wait"] if facts["from_log"] else longest) >= _LONG_WAIT
+    return bool(facts["waiting"] and _longest_wait(facts) >= _LONG_WAIT)
+
+
+def _longest_wait(facts: Facts) -> float:
+    """A log tells of no wait until it is over."""
+    waits = (route["longest_wait"] for route in facts["routes"])
+    return float(
+        facts["recent"]["mean_wait"] if facts["from_log"] else max(waits, default=_LONG_WAIT)
     )

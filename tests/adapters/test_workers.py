@@ -138,7 +138,7 @@ def test_estimates_pool_as_if_one_worker_had_seen_every_job():
             engine.admit(job, 0.0)
         for job, size in zip(jobs, own, strict=True):
             engine.finish(job, size)
-        reports.append(families(engine.stats(100.0)))
+        reports.append(families(replace(engine.stats(100.0), load=sum(own) / 100 / slots)))
     whole = merge(reports[0], [report_of(each) for each in reports], {})
     values = {sample.name: sample.value for family in whole for sample in family.samples}
     every = [size for own in sizes for size in own]

@@ -22,11 +22,14 @@ async def test_workers_on_one_page_count_the_pool_once(join, server, tmp_path):
         samples = parse(pages[0].render()[1].decode())
         return lambda name: total(samples, f"sojourn_{name}")
 
-    metric = scrape()
+    def work():
+        """In slots. It falls as time passes, so a scrape's lies between two readings."""
+        stats = busy.stats()
+        return stats.load * stats.part
+
+    before, metric, after = work(), scrape(), work()
     assert (metric("slots"), metric("redis_up")) == pytest.approx((4, 1))
-    work = metric("class_arrivals_per_second") * metric("class_service_mean_seconds")
-    assert metric("load_ratio") == pytest.approx(work / 4)
-    assert work > 0
+    assert 0 < after <= 4 * metric("load_ratio") <= before
 
     server.kill()
     await eventually(lambda: all(map(alone, members)))

@@ -82,6 +82,7 @@ def test_banners():
     assert "faster" not in warned(routes=[stuck, EXPORT], stuck=6, load=9, waiting=30)
     assert "share of the slots: tenant acme." in warned(flows=[ACME, GroupStats("quiet")])
     assert warned(flows=[ACME, replace(ACME, name="as large")]) == ""
+    assert warned(flows=[ACME, GroupStats("quiet")], routes=[ITEMS]) == ""
     capped = [GroupStats(name, held_back="cap") for name in "badce"]
     assert warned(flows=capped) == "Held back by a cap: tenants a, b, d and 2 more."
     assert "Draining" in warned(closed=True)
