@@ -194,6 +194,7 @@ class Config(Section):
                     ("classes", name),
                     "a name has 1 to 64 characters, and 'size-' starts only learned classes",
                 )
+        self._check_shares()
         for kind in ("waits", "wait_ratios"):
             for name in getattr(self.target, kind):
                 if name not in self.classes:
@@ -202,3 +203,24 @@ class Config(Section):
                         f"is not under classes; {suggest(name, self.classes)}",
                     )
         return self
+
+    def _check_shares(self) -> None:
+        slots, reserved = self.max_slots or self.slots, 0
+        for name, cls in self.classes.items():
+            for key in ("reserve", "max_slots", "max_queue"):
+                if cls.bypass and getattr(cls, key) is not None:
+                    raise Mistake(("classes", name, key), "a class with bypass takes no slot")
+            if cls.reserve is None:
+                continue
+            where, own = ("classes", name, "reserve"), cls.reserve.of(slots)
+            if cls.max_slots is not None and own > cls.max_slots.of(slots):
+                raise Mistake(where, f"should be at most its max_slots, which is {cls.max_slots}")
+            if (reserved := reserved + own) > slots:
+                raise Mistake(where, f"the reserves come to {reserved} slots, of only {slots}")
+        if (
+            sum(c.reserve.amount for c in self.classes.values() if c.reserve and c.reserve.percent)
+            > 100
+        ):
+            raise Mistake(("classes",), "the reserves come to more than 100%")
+        if self.flows.weights and not self.isolate:
+            raise Mistake(("flows", "weights"), "there are no shares to weigh with isolate: false")

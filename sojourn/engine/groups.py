@@ -38,7 +38,10 @@ def name_of(account: Account, named: Mapping[str, float]) -> str:
 def is_stuck(job: Job, now: float) -> bool:
     """Far past its prediction, and for long enough that someone could notice."""
     age = age_of(job, now)
-    return age > 1 and (age > STUCK * job.predicted or bool(job.route and job.route.need > age > 8))
+    known = job.route is not None and (job.route.done or job.route.overruns)
+    return age > (1 if known else 10) and (
+        age > STUCK * job.predicted or bool(known and job.route.need > age > 8)
+    )
 
 
 @dataclass(frozen=True)

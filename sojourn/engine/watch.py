@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from itertools import islice
 from math import inf
 
-from sojourn.engine.groups import name_of
+from sojourn.engine.groups import is_stuck, name_of
 from sojourn.runtime.accounts import Account, Kind
 from sojourn.runtime.job import Job
-from sojourn.runtime.reserve import STUCK, age_of
+from sojourn.runtime.reserve import age_of
 from sojourn.runtime.scheduler import Scheduler
 
 # In seconds, for a reader's sake: between looks, before a hold is told of, and before its end is.
@@ -28,6 +28,13 @@ class _Episode:
     began: float
     seen: float
     told: bool = False
+
+
+def _outstays(job: Job, now: float, *, alone: bool) -> bool:
+    """Less is asked of a route that has never ended a job, as it may be one of endless streams."""
+    if alone or job.route.done or job.route.overruns:
+        return is_stuck(job, now)
+    return age_of(job, now) > max(2 * job.predicted, _GAP)
 
 
 class Watch:
@@ -80,10 +87,8 @@ class Watch:
         for account in dict.fromkeys(each for job in jobs for each in (job.route, job.tenant)):
             if account and (why := fairness.held_back(account, dry_run=scheduler.dry_run)):
                 found.append((account, str(why)))
-        # A job that has its slot alone must be further past its prediction to count.
-        overrun = 2.0 if len(running) > 1 else STUCK * STUCK
         if full and not scheduler.dry_run:
-            if any(age_of(job, now) < overrun * job.predicted for job in running):
+            if not all(_outstays(job, now, alone=len(running) == 1) for job in running):
                 return found
             first = next(iter(running))
             for kind in ("route", "tenant"):

@@ -151,7 +151,7 @@ class Node:
             if node is None or rest_tried:
                 ahead = rest_tried
             elif only_late and not node.late:
-                ahead = branches.late_debt > 0
+                ahead = branches.late_debt > 0 or not self.room.has_claim(now)
             else:
                 ahead = judge.goes_first(node.account, branches.passed, branches.debt <= 0, now)
             if not ahead:

@@ -39,6 +39,7 @@ class Demand:
         """The seconds over which `Account.asked` was gathered, or one tick if that is more."""
         self.trouble_since: float | None = None
         """The tick at which more began to be asked than can be done."""
+        self.calm = True
         self.standing = False
         """Whether a long queue has stood for as long as demand is remembered. Clients that wait
         for an answer before they ask again can keep one up at a load of no more than 1."""
@@ -73,7 +74,8 @@ class Demand:
         self.standing = self.tick - self._short_at > MEMORY
         sudden = self._sudden / max(self._sudden_span, horizon / 2) / slots
         load = max(everyone.asked / self.span / slots / _TROUBLE, sudden / _SUDDEN)
-        if load * _TROUBLE < _OVER or (not waiting and sudden < _OVER):
+        self.calm = load * _TROUBLE < _OVER
+        if self.calm or (not waiting and sudden < _OVER):
             self.trouble_since = None
         elif self.trouble_since is None and load > 1 and waiting >= _FEWEST_WAITING:
             self.trouble_since = self.tick
@@ -102,18 +104,25 @@ class Demand:
         )
         return [(account, many if account.asked < least else 1.0) for account in latest]
 
-    def fair_share(self, accounts: Accounts, newcomers: Account, slots: float) -> float:
-        """The slots for each unit of weight, if those who ask for less get what they ask for.
-
-        That is max-min fairness. While `newcomers` are apart, they count as one.
-        """
+    def claims(self, accounts: Accounts, newcomers: Account) -> dict[Account, tuple[float, float]]:
+        """The slots that each asks for, and how many like it there are. `newcomers` may be one."""
         sample = self.sample(accounts)
         if newcomers.apart:
             sample = [(newcomers, 1.0), *(each for each in sample if not self.is_new(each[0]))]
-        claims = sorted((self.of(each) / each.weight, each.weight * many) for each, many in sample)
-        weights = sum(weight for _, weight in claims)
-        for asked, weight in claims:
-            if asked * weights > slots:
-                return slots / weights
-            slots, weights = slots - asked * weight, weights - weight
-        return claims[-1][0] * 0.99 if len(claims) > 1 else inf
+        return {account: (self.of(account), many) for account, many in sample}
+
+
+def fair_share(claims: dict[Account, tuple[float, float]], slots: float) -> float:
+    """The slots for each unit of weight, if those who ask for less get what they ask for.
+
+    That is max-min fairness. If all seem to fit, the largest is still taken to ask for too much.
+    """
+    order = sorted(
+        (asked / each.weight, each.weight * many) for each, (asked, many) in claims.items()
+    )
+    weights = sum(weight for _, weight in order)
+    for asked, weight in order:
+        if asked * weights > slots:
+            return slots / weights
+        slots, weights = slots - asked * weight, weights - weight
+    return order[-1][0] * 0.99 if len(order) > 1 else inf

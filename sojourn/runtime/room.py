@@ -72,6 +72,11 @@ class WaitingRoom:
         self.review(now)
         return self.depth > self.overdue
 
+    def has_claim(self, now: float) -> bool:
+        """Whether an overdue job is past its bound, or could still end in time."""
+        late = self.deadlines
+        return late is not None and (late.overdue.next_time() <= now or late.last_chance() >= now)
+
     def review(self, now: float) -> float:
         """Set aside what is overdue by now, as `pop` does. Return when the next job will be."""
         return inf if self.deadlines is None else self.deadlines.review(now)

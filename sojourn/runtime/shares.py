@@ -336,7 +336,7 @@ class Shares:
             self._set_apart(account)
         elif account.kind <= Kind.LONG:
             account.apart &= bool(account.places)
-        elif alone:
+        elif alone or fairness.is_steady(account):
             account.apart = False
         elif not account.apart and fairness.rules.isolate and fairness.asks_too_much(account):
             self._set_apart(account)

@@ -110,6 +110,8 @@ class AccountQueue(Queue):
             self._charge(self._flow(job, now), job, seconds - self._advances.pop(job, 0.0))
 
     def _charge(self, flow: Flow, job: Job, seconds: float) -> None:
+        if job.tenant is not None:
+            seconds /= job.tenant.weight
         flow.attained = max(flow.attained + seconds, 0.0)
         self._charged(flow, job, seconds)
         if flow.jobs:
