@@ -30,7 +30,7 @@ POLICIES = ("auto", *DISCIPLINES)
 MAX_CLASSES = 1024
 _KINDS = ("within", "max_sd", "waits", "wait_ratios")
 _CUTS_AND_VALUES = (("thresholds", "slopes"), ("thresholds", "offsets"), ("levels", "weights"))
-_AUTO_SLOTS = (8, 1024)
+_AUTO_SLOTS = (128, 1024)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,116 +1,292 @@
-"""Finds the concurrency limit from latency and throughput."""
+"""Finds the concurrency at which a service is full, from how its jobs slow and are refused.
 
-from dataclasses import dataclass
-from math import ceil, log, sqrt
+By Little's law, a full service that holds n jobs, each s times as slow as usual, has room for
+n / s. The limit is kept a quarter above that, where a change either way shows in s. Whether jobs
+are slow because the service is full, or because it has itself changed, only a trial at a lower
+limit can tell, as in Cardwell et al., "BBR: Congestion-Based Congestion Control".
+"""
 
-_STEP = 1.25
-"""The probe's limit over the base. More stands out from noise sooner, and overloads the service
-by more while it lasts."""
-_JOBS_A_SLOT, _FEWEST_JOBS = 4, 24
-"""The length of a turn at one limit. Shorter turns follow a change sooner, and lose a larger share
-of their jobs, as those that began under the other limit do not count."""
-_SPARE, _SATURATED = 0.4, 0.7
-"""The limit rises below one elasticity of latency to concurrency, and falls above the other. It is
-0 while there is capacity to spare, and 1 beyond it. Higher values buy throughput with waiting
-inside the service. A wider gap holds the limit steadier, and further from the knee."""
-_DOUBT = 1.5
-"""Standard errors by which a result must clear those. More makes fewer wrong moves, and slower
-right ones."""
-_MOST_ROUNDS = 8
-"""Pairs of turns after which a result is taken as it stands. More would help noisy traffic, and
-mix in samples from before a change."""
-_STRIDES = (1.1, 1.1, 1.25, 1.5)
-"""The factor of each move in a row in one direction. Longer ones find a distant knee sooner, and
-overshoot it by more."""
-_MOST_ROUTES = 4096
-"""Bounds memory. Further routes are measured against their latest prediction, which dulls the
-result."""
+import logging
+from math import ceil, exp, floor, inf, log, sqrt
+from typing import NamedTuple
+
+from sojourn.controllers.refusals import Refusals
+from sojourn.controllers.slowdown import TWICE, Round, Slowdown
+from sojourn.runtime.job import Job
+from sojourn.runtime.scheduler import Scheduler
+
+_QUICK, _AIM, _SLOW = log(1.1), log(1.25), log(1.4)
+"""The limit rises below the first slowdown, falls above the last, and aims at the one between.
+Higher ones buy throughput with waiting inside the service."""
+_PRECISE, _FEWEST_JOBS, _MOST_JOBS = 0.035, 6, 600
+"""A round ends at this standard error, or so many jobs. Longer ones are steadier, and slower."""
+_COVERED = 0.75
+"""Of its work must have ended first, as quick routes may not need what the others are short of."""
+_STEPS = (1.2, 1.2, 1.5, 2.0)
+"""The factor of each rise in a row."""
+_HEADROOM = 3
+"""Until the service is seen to be full, the limit keeps to this many times the jobs in flight."""
+_TRIAL, _DEEPEST = 0.6, 0.25
+"""A trial lets between these shares of the jobs run. Less is clearer, and idles more."""
+_SOON, _SELDOM = 40, 256
+"""Typical jobs' time until the next trial, after one that changed the usual times, or did not."""
+_LOG_GAP = 10.0  # seconds, for a reader's sake
 
 
-@dataclass(slots=True)
-class _Sample:
-    count: int = 0
-    mean: float = 0.0
-    squares: float = 0.0
-
-    def add(self, value: float) -> None:
-        self.count += 1
-        gap = value - self.mean
-        self.mean += gap / self.count
-        self.squares += gap * (value - self.mean)
-
-    @property
-    def error(self) -> float:
-        """The variance of the mean."""
-        return self.squares / self.count**2
+class _Trial(NamedTuple):
+    before: Round
+    back: int
+    """The limit to go back to, if fewer jobs at once prove to be no quicker."""
+    was_full: bool
+    planned: bool
+    mixed: bool
+    """Whether the service may have changed during `before`."""
+    crowded: Round | None = None
+    """The last round that a cut proved to have had too many jobs."""
 
 
 class LimitFinder:
-    """Alternates between a limit and a quarter more, and moves toward the knee between them.
+    """Sets `scheduler.slots`. Tell it of each job that has run, and of arrivals while jobs wait."""
 
-    Throughput is concurrency over latency. If the extra slots leave latency alone they add
-    throughput, and if latency grows in step they only move the queue to where it cannot be
-    ordered. The gradient limits of Netflix's concurrency-limits judge this against a remembered
-    best latency. Comparing two fresh samples needs no such memory, so it is not misled when the
-    mix of routes or the service itself gets slower.
-    """
+    def __init__(self, scheduler: Scheduler, most: int) -> None:
+        self.limit, self.most = scheduler.slots, most
+        self.reason = "It is where it began, as the service has not been full."
+        self._scheduler, self._slowdown, self._refusals = scheduler, Slowdown(), Refusals()
+        self._stuck: set[Job] = set()
+        """These get slots on top of the limit: one route that slows is not a full service."""
+        self._full = self._checked = False
+        self._trial: _Trial | None = None
+        self._last: Round | None = None
+        self._moves, self._moved_from = 0, 0  # rises or, below zero, falls in a row
+        self._events = self._queued = self._rest = 0
+        self._check_at = self._waited_at = self._log_at = -inf
+        self._logged = self.limit
 
-    _probing: bool
-    _seen: int
-    _samples: tuple[_Sample, _Sample]
-
-    def __init__(self, slots: int, most: int) -> None:
+    def resize(self, slots: int, most: int, now: float) -> None:
+        """Go on from `slots`, and keep what is known of the jobs."""
         self.most = most
-        self._streak = 0
-        self._since = float("-inf")
-        self._begin(min(slots, most))
+        if slots != self._scheduler.slots:
+            self._move(slots, now, "It was set, or restored.", full=False)
 
-    @property
-    def limit(self) -> int:
-        return self._high if self._probing else self._low
+    def waits(self, now: float) -> None:
+        self._look(now)
+        self._scheduler.grant(now)
 
-    def observe(
-        self, route: str, predicted: float, started: float, seconds: float, now: float
-    ) -> None:
-        """Take a job that had to wait, and so ran with every slot in use."""
-        if started < self._since or seconds <= 0:
+    def ended(self, job: Job, seconds: float, now: float, *, ok: bool) -> None:
+        """Call it while `job` still counts as running."""
+        running = self._running()
+        if job.too_much:
+            limit = self._refusals.refused(job, now, running, self.limit, self._slowdown.typical)
+            self._heed(limit, now, running)
+        elif job in self._stuck:
+            self._stuck.remove(job)
+            self._set(self.limit)
+        elif seconds > 0:
+            self._rest -= 1
+            if self._waiting() and 2 * running >= self.limit:
+                self._waited_at, self._queued = now, self._queued + 1
+            quick = self._slowdown.add(job, seconds, now, running, ok=ok) < _SLOW
+            if ok:
+                self._heed(self._refusals.accepted(job, self.limit), now, running)
+                if quick and not self._full and _HEADROOM * running > self.limit:
+                    self._set(self.limit + _HEADROOM - 1, "Jobs stayed quick as more ran at once.")
+            self._look(now, job)
+
+    def _running(self) -> int:
+        return max(len(self._scheduler.running) - len(self._stuck), 1)
+
+    def _waiting(self) -> bool:
+        return self._scheduler.waiting > 0
+
+    def _look(self, now: float, ending: Job | None = None) -> None:
+        """It costs a step for each job in the round, so the more there are, the rarer it is."""
+        slowdown, stuck = self._slowdown, self._stuck
+        self._events += 1
+        if 4 * self._events < max(len(slowdown.crowds), len(self._scheduler.running)):
             return
-        # Each route is measured against one prediction throughout, as later ones absorb the effect.
-        reference = self._references.get(route, predicted)
-        if len(self._references) < _MOST_ROUTES:
-            self._references[route] = reference
-        self._samples[self._probing].add(log(seconds / reference))
-        self._seen += 1
-        if self._seen >= max(_FEWEST_JOBS, _JOBS_A_SLOT * self.limit):
-            self._seen, self._since = 0, now
-            self._probing = not self._probing
-            if not self._probing:
-                self._judge()
+        running = [job for job in self._scheduler.running if job is not ending]
+        stuck = {job for job in running if job in stuck or slowdown.is_stuck(job, now)}
+        if len(stuck) > max(len(self._stuck), 2):
+            self.reason = "Room was made for stuck jobs, as the other routes are quick."
+        self._events, self._stuck = 0, stuck
+        self._set(self.limit)
+        if len(slowdown.crowds) >= _FEWEST_JOBS:
+            seen = slowdown.read([job for job in running if job not in stuck], now)
+            long = len(slowdown.crowds) >= _MOST_JOBS + 8 * seen.running
+            jobs = sum(timing.jobs for timing in seen.timings.values())
+            if long or jobs >= max(_FEWEST_JOBS, min(seen.running / 2, 64)):
+                (self._judge if self._trial is None else self._judge_trial)(seen, now, long)
+        slots = self._scheduler.slots
+        if now >= self._log_at and not self._trial and abs(log(slots / self._logged)) > _SLOW:
+            logging.getLogger("sojourn").info("the limit is now %d slots. %s", slots, self.reason)
+            self._logged, self._log_at = slots, now + _LOG_GAP
 
-    def _begin(self, slots: int) -> None:
-        self._low = max(min(slots, int(self.most / _STEP)), 1)
-        self._high = min(ceil(self._low * _STEP), self.most)
-        self._probing = False
-        self._seen = self._rounds = 0
-        self._samples = (_Sample(), _Sample())
-        self._references: dict[str, float] = {}
+    def _judge(self, seen: Round, now: float, long: bool) -> None:
+        slow, crowds, limit = seen.slow, self._slowdown.crowds, self.limit
+        if not long and seen.covered < _COVERED:
+            if seen.covered * (exp(slow - 2 * seen.error) - 1) > 1:  # though the rest were quick
+                self._fall(seen, now)
+            return
+        done = long or seen.noise < max(_PRECISE, 0.15 / seen.running) or seen.error == inf
+        # Clients that each wait for an answer make no queue here, however full the service is.
+        pressed = seen.running >= 0.96 * max(crowds) > 2 or (
+            self._full and 2 * self._queued > len(crowds)
+        )
+        doubt = (1 if done else 3) * (seen.noise if self._moves > 0 else seen.error)
+        too_slow = slow > max(_SLOW if pressed or self._queued else TWICE, _AIM + doubt)
+        # The doubt in the usual times counts for a rise, or too low a guess would hold for good.
+        quick = slow < _QUICK + max(0.25 / limit, min(sqrt(seen.error**2 - seen.noise**2), _QUICK))
+        quick &= done or slow < _AIM - 2 * seen.noise
+        due, faster = now >= self._check_at and self._moves <= 0, slow < -_AIM - 2 * seen.noise
+        if (
+            too_slow
+            and seen.running >= 1.5
+            and (self._full or seen.error < 0.2 or slow - doubt > TWICE)
+        ):
+            self._fall(seen, now)
+        elif (due or faster) and pressed and seen.running >= 1.5:
+            self._slowdown.learn(seen.timings, slow, below=1)
+            if self._last is not None and self._last.noise < seen.noise and not faster:
+                seen = self._last
+            trial = _Trial(seen, limit, self._full, planned=due, mixed=not due)
+            self._cut(trial, now, "A short trial checks whether fewer jobs at once are quicker.")
+        elif quick and self._full and self._queued and self._rest <= 0 and limit < self.most:
+            rises = max(self._moves, 0)
+            if slow < -_QUICK - seen.noise / 2:  # the usual times may be too long
+                self._check_at = -inf
+            if self._end_round(seen, now):
+                higher = max(round(limit * _STEPS[min(rises, len(_STEPS) - 1)]), limit + 1)
+                self._move(higher, now, "Jobs waited while the service had room.")
+                self._moves, self._moved_from = rises + 1 if slow < _QUICK else 1, limit
+        elif done:
+            if self._moves > 0 or slow < _AIM + seen.noise:
+                self._moves = 0
+            self._end_round(seen, now)
+            self._full &= now - self._waited_at < 2 * _SELDOM * self._slowdown.typical
+            if due and self._checked:
+                self._plan_check(_SOON, now)
 
-    def _judge(self) -> None:
-        self._rounds += 1
-        low, high = self._samples
-        step = log(self._high / self._low) or 1.0
-        elasticity = (high.mean - low.mean) / step
-        error = sqrt(low.error + high.error) / step
-        doubt = _DOUBT * error if self._rounds < _MOST_ROUNDS else 0.0
-        if elasticity + doubt < _SPARE:
-            self._streak = max(self._streak, 0) + 1
-            self._begin(ceil(self._low * self._stride()))
-        elif elasticity - doubt > _SATURATED:
-            self._streak = min(self._streak, 0) - 1
-            self._begin(int(self._low / self._stride()))
-        elif self._rounds >= _MOST_ROUNDS or doubt < (_SATURATED - _SPARE) / 2:
-            self._streak = 0
-            self._begin(self._low)
+    def _end_round(self, seen: Round, now: float) -> bool:
+        """Return whether the limit may rise."""
+        if seen.running < 1.5 or (not self._full and seen.slow < _AIM):
+            # Known times may fall but not rise, or a load that creeps up would come to be usual.
+            self._slowdown.learn(seen.timings, below=inf if seen.slow < 0 or self._full else 128)
+        else:
+            self._slowdown.learn(seen.timings, seen.slow, below=1)
+        self._slowdown.restart(now)
+        self._last, self._queued = seen, 0
+        return self._refusals.end_round(now)
 
-    def _stride(self) -> float:
-        return _STRIDES[min(abs(self._streak), len(_STRIDES)) - 1]
+    def _fall(self, seen: Round, now: float) -> None:
+        """Undo a rise, or follow a small change. The rest need a trial."""
+        moves, back = self._moves, self._moved_from if self._moves else self.limit
+        reason = (
+            f"Jobs took {exp(seen.slow):.1f} times as long as usual, {seen.running:.0f} at once."
+        )
+        if moves > 0 or (self._full and seen.slow < TWICE and moves > -2):
+            lower = max(
+                _above(seen.running / exp(seen.slow - seen.noise)), back if moves > 0 else 1
+            )
+            self._move(min(lower, self.limit - 1), now, reason, rest=True)
+            self._moves, self._moved_from = min(moves, 0) - 1, back
+        else:
+            self._cut(_Trial(seen, back, self._full, planned=False, mixed=True), now, reason)
+
+    def _cut(self, trial: _Trial, now: float, reason: str) -> None:
+        before = trial.before
+        share = (0.8 if trial.was_full and trial.mixed else 1.5) / exp(before.slow)
+        if not self._checked and before.running > 8:  # the usual times may be far too long
+            share = min(share, 0.4 if trial.crowded else 0.5)
+        lower = round(before.running * min(max(share, _DEEPEST), _TRIAL))
+        self._move(min(lower, ceil(before.running) - 1), now, reason)
+        self._trial = trial
+
+    def _judge_trial(self, seen: Round, now: float, long: bool) -> None:
+        trial, slowdown = self._trial, self._slowdown
+        assert trial is not None
+        running, jobs = min(seen.running, self.limit), len(slowdown.crowds)
+        cut = log(trial.before.running / running)
+        fall, error, _ = slowdown.compare(trial.before.timings, seen.timings)
+        done = jobs > (64 if fall + 2 * error < 0.8 * cut else 256) + 6 * running
+        done |= jobs >= 12 and seen.noise < max(_PRECISE, 0.2 / running)
+        if not (trial.was_full or trial.crowded or (trial.mixed and seen.slow > _AIM)):
+            done |= fall + 1.5 * error < cut / 2  # it is likely healthy, and is being held up
+        done = long or (done and seen.covered >= _COVERED)
+        changed = abs(seen.slow) > max(2.5 * seen.error, _QUICK) or not self._checked
+        if (
+            self.limit > 1
+            and error < inf
+            and (done or seen.covered >= _COVERED or seen.slow > TWICE)
+        ):
+            crowded = fall - (0 if done else error) > (0.55 if changed else 0.8) * cut
+            crowded |= (
+                not self._checked and not trial.crowded and -seen.slow > max(_QUICK, 2 * seen.error)
+            )
+            unclear = (
+                trial.mixed and seen.slow > _SLOW + 2 * seen.error
+            ) or -fall > _SLOW + 2 * error
+            if crowded or unclear:
+                proved = trial.before if crowded else trial.crowded
+                self._cut(
+                    trial._replace(before=seen, mixed=False, crowded=proved), now, self.reason
+                )
+                return
+        if done:
+            self._conclude(trial, seen, now, changed, helped=fall > max(_QUICK, error))
+
+    def _conclude(
+        self, trial: _Trial, seen: Round, now: float, changed: bool, helped: bool
+    ) -> None:
+        """The service was not full during `seen`, so those are its usual times."""
+        slowdown, low = self._slowdown, self.limit
+        if changed:
+            slowdown.doubt(seen.slow)
+        # Other processes may have filled it meanwhile, so a small rise is only half believed.
+        unsure = changed and not trial.planned and 0 < seen.slow < TWICE
+        slowdown.learn(seen.timings, seen.slow / 2 * unsure)
+        self._plan_check(_SOON if changed else _SELDOM, now)
+        if trial.crowded or helped:
+            crowded = trial.crowded or trial.before
+            slow, _, noise = slowdown.compare(crowded.timings)
+            knee = max(crowded.running / exp(slow - min(noise, 1) / 2), min(seen.running, low))
+            limit = _above(knee) if trial.planned else min(_above(knee), trial.back)
+            reason = f"The service is full at about {knee:.0f} jobs at once."
+            self._move(limit, now, reason, rest=trial.crowded is not None)
+        else:
+            self._move(trial.back, now, "Fewer jobs at once were no quicker.", full=trial.was_full)
+        self._moves, self._moved_from = int(self._full and self.limit > low), low
+
+    def _plan_check(self, gap: int, now: float) -> None:
+        """On a grid, so that processes with one clock and one database make trials together."""
+        seconds = gap * self._slowdown.typical * min(max(3 * self._slowdown.variance, 1), 3)
+        period = 4.0 ** round(log(seconds, 4))
+        self._checked, self._check_at = True, (floor(now / period + 0.25) + 1) * period
+
+    def _heed(self, limit: int, now: float, running: int) -> None:
+        if limit > self.limit:
+            self._move(limit, now, "The service's refusals are not for want of room.", full=False)
+        elif limit < self.limit:
+            trial = self._trial
+            if not self._full:  # the queue that this cut makes is no reason for a trial
+                self._check_at = now + _SOON * self._slowdown.typical
+            self._move(limit, now, f"The service refused a job with {running} at once.", rest=True)
+            self._trial = trial
+
+    def _move(
+        self, limit: int, now: float, why: str, *, full: bool = True, rest: bool = False
+    ) -> None:
+        """With `rest`, the next rise waits for some jobs."""
+        self._set(limit, why)
+        self._slowdown.restart(now)
+        self._full, self._trial, self._last, self._moves, self._queued = full, None, None, 0, 0
+        self._rest = min(16 * limit, 64 + 4 * limit) if rest else 0
+
+    def _set(self, limit: int, reason: str = "") -> None:
+        limit = min(max(limit, 1), self.most)
+        if reason and limit != self.limit:
+            self.reason = reason
+        self.limit, self._scheduler.slots = limit, min(limit + len(self._stuck), self.most)
+
+
+def _above(knee: float) -> int:
+    return int(knee * exp(_AIM) + 0.4)

@@ -67,7 +67,7 @@ class Engine:
         self.served = 0
         self.blocks_on_shutdown = False
         """Whether `shutdown` has anything to do."""
-        self._limit: LimitFinder | None = None
+        self.finder: LimitFinder | None = None
         self._unpaused = 0
         self._departures: list[int] = []  # `served` at each
         self._state = None if config.state is None else StateFile(config.state)
@@ -103,9 +103,10 @@ class Engine:
             if profile.account is None:
                 profile.account = self.scheduler.shares.route(cls, profile.name or self.names[cls])
             job.route = profile.account
-            skipped = now < profile.skip_until and self._limit is None  # the search needs every job
-            job.profile = None if skipped else self.predictor.pick(profile, now)
+            job.profile = None if now < profile.skip_until else self.predictor.pick(profile, now)
             self.observer.arrived(job, now)
+            if self.finder is not None and self.scheduler.waiting:
+                self.finder.waits(now)
         except Exception:
             job.predicted, job.profile = getattr(job, "predicted", _UNKNOWN), None
             self._broke(now)
@@ -122,14 +123,14 @@ class Engine:
 
         `work` is the part of its time on a slot to learn from, if some was spent on a slow client.
         """
-        if job.state == "running" and job.profile is not None:
+        if job.state == "running" and (job.profile is not None or self.finder is not None):
             seconds = job.attained + now - job.resumed if work is None else work
             try:
-                self.scheduler.shares.learn(job, seconds, complete=outcome == "ok")
-                self.predictor.learn(job.profile, seconds, complete=outcome == "ok")
-                if self._limit is not None and outcome == "ok" and job.started > job.arrival:
-                    self._limit.observe(job.profile.route, job.predicted, job.started, seconds, now)
-                    self.scheduler.slots = self._limit.limit
+                if job.profile is not None:
+                    self.scheduler.shares.learn(job, seconds, complete=outcome == "ok")
+                    self.predictor.learn(job.profile, seconds, complete=outcome == "ok")
+                if self.finder is not None and not self.scheduler.dry_run:
+                    self.finder.ended(job, seconds, now, ok=outcome == "ok")
             except Exception:
                 self._broke(now)
         self.scheduler.finish(job, now, outcome)
@@ -143,9 +144,10 @@ class Engine:
 
     def resize(self, slots: int, now: float) -> None:
         """Running jobs are never interrupted: a lower limit takes hold as they end."""
-        if self.config.max_slots is not None:
-            self._limit = LimitFinder(slots, max(slots, self.config.max_slots))
-        self.scheduler.slots = slots
+        if self.finder is not None and self.config.max_slots is not None:
+            self.finder.resize(slots, max(slots, self.config.max_slots), now)
+        else:
+            self.scheduler.slots = slots
         self.scheduler.grant(now)
 
     @property
@@ -180,7 +182,7 @@ class Engine:
         self.controller.interval = config.controller.interval
         self.controller.window = self.observer.window = config.controller.window
         self.scheduler.max_queue = config.max_queue
-        searching = self._limit is not None and config.max_slots == self.config.max_slots
+        searching = self.finder is not None and config.max_slots == self.config.max_slots
         self._apply(config)
         self.resize(self.scheduler.slots if searching else config.slots, now)
 
@@ -245,6 +247,7 @@ class Engine:
             flows=groups("tenant", fairness.tenants.by_number),
             stuck=sum(is_stuck(job, now) for job in running),
             closed=scheduler.closed,
+            limit_reason=None if self.finder is None else self.finder.reason,
         )
 
     def _apply(self, config: Config) -> None:
@@ -260,10 +263,14 @@ class Engine:
         self.scheduler.shares.configure(rules_of(config), self.scheduler.running)
         self.scheduler.quantum = config.quantum
         self.scheduler.shares.set_late_factor(self.controller.target.late_factor)
-        self._limit = LimitFinder(config.slots, config.max_slots) if config.max_slots else None
+        if config.max_slots is None or self.finder is None:
+            self.finder = None if config.max_slots is None else self._finder(config.max_slots)
         self.learns_plan = learns_plan(config)
         self._tuning = self.runs_controller and self.learns_plan and not self.scheduler.closed
         self._notice = without_preemption(config.policy)
+
+    def _finder(self, most: int) -> LimitFinder:
+        return LimitFinder(self.scheduler, most)
 
     def _broke(self, now: float) -> None:
         """Learning or reporting raised an exception, which must not fail a request."""
