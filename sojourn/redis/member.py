@@ -11,6 +11,7 @@ from typing import Any, Protocol
 
 from sojourn.config.redis import RedisConfig
 from sojourn.redis.account import Account
+from sojourn.redis.bids import Bids, bids_of
 from sojourn.redis.messages import Reply, Report
 from sojourn.redis.scheduler import SharedScheduler
 from sojourn.redis.server import Locator, Server
@@ -54,6 +55,7 @@ class Member:
         self._scheduler.attach(self._account, self.changed, self.timeout)
         self._wakeups: queue.SimpleQueue[None] = queue.SimpleQueue()
         self._report_due = False
+        self._bids = Bids()
         self._stopping = threading.Event()
         self._thread = threading.Thread(target=self._run, name="sojourn-redis", daemon=True)
         self._joined_at: float | None = None
@@ -114,7 +116,7 @@ class Member:
 
     def _time_to_next_report(self, reply: Reply) -> float:
         now, account = time.monotonic(), self._account
-        change = account.next_change(now) if account.alone else self._scheduler.room.bids_expire
+        change = account.next_change(now) if account.alone else self._bids.expire
         return max(min(reply.recheck, change - now, self.timeout), 0.001)
 
     def _exchange(self, server: Server, joining: bool) -> Reply:
@@ -129,6 +131,8 @@ class Member:
         with scheduler.lock:
             account.settle(reply, sent, time.monotonic())
             scheduler.drain_time = reply.backlog / reply.limit
+            if scheduler.peers.hear(reply.notes, reply.limit) and scheduler.waiting:
+                self.changed()
             if reply.ready and not was_alone:
                 scheduler.answered = covered
             if account.alone != was_alone or account.share < report["share"]:
@@ -142,9 +146,13 @@ class Member:
 
     def _report(self, server: Server, joining: bool) -> tuple[Report, bytes]:
         scheduler, account, now = self._scheduler, self._account, time.monotonic()
-        room = scheduler.room
         self._joined_at = self._joined_at or now
-        holding = account.declare(len(scheduler.running), scheduler.waiting)
+        note = scheduler.peers.note(
+            now, dry_run=scheduler.dry_run, holds_slots=bool(scheduler.running)
+        )
+        self._bids = bids_of(scheduler.shares, scheduler.peers, scheduler.slots, now)
+        running = 0 if scheduler.dry_run else len(scheduler.running)
+        holding = account.declare(running, self._bids.jobs)
         report: Report = {
             "id": self.id,
             "session": account.session,
@@ -158,18 +166,17 @@ class Member:
             "share": account.share,
             "holding": holding,
             "used": account.used,
-            "strict": room.strict,
+            "strict": scheduler.room.strict,
             "kind": self._owner.kind,
             "tunes": self._owner.tunes,
             "served": self._owner.served,
             "backlog": scheduler.shares.backlog,
+            "note": note.model_dump_json(exclude_defaults=True),
             "salt": self.reply.salt if self.reply else secrets.token_hex(16),
         }
         if joining and self.reply is not None and self._lost_at is not None:
             report["away"], report["peers"] = now - self._lost_at, self.reply.peers
-        return report, b"" if account.alone else room.bids(
-            scheduler.slots, now, scheduler.waiting - room.depth
-        )
+        return report, b"" if account.alone else self._bids.packed
 
     def _on_message(self, message: bytes) -> None:
         if not message:
@@ -195,6 +202,7 @@ class Member:
         self.server, self._lost_at = None, self._lost_at or now
         with self._scheduler.lock:
             self._account.lose(now)
+            self._scheduler.peers.hear([], 0)
         self._wake_jobs()
         if type(error) is not self._last_error and not self._stopping.is_set():
             self._last_error = type(error)

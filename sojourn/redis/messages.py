@@ -4,17 +4,40 @@ import json
 from dataclasses import asdict, replace
 from typing import Annotated, Any, Literal, NamedTuple, NotRequired, Self, TypedDict
 
-from pydantic import BaseModel, Field
+from pydantic import BaseModel, Field, Json
 
 from sojourn.controllers.decision import Decision
 from sojourn.engine.stored_plan import CHOSEN, CheckedPlan
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues import DISCIPLINES
 
-__all__ = ["Reply", "Report", "StoredPlan", "WindowRequest"]
+__all__ = ["Note", "Reply", "Report", "StoredPlan", "WindowRequest"]
 
 _Count = Annotated[int, Field(ge=0)]
 _Finite = Annotated[float, Field(allow_inf_nan=False)]
+_Amount = Annotated[_Finite, Field(ge=0)]
+_Length = Annotated[int, Field(ge=-256, le=256)]
+
+
+class Note(BaseModel):
+    """What a member tells the others of its demand. A length is the log2 of a job's seconds."""
+
+    asked: _Amount = 0.0
+    """The slots that its arrivals would keep busy."""
+    sizes: dict[_Length, _Amount] = Field(default_factory=dict)
+    """The same, by the length of their routes' jobs."""
+    jobs: _Amount = 0.0
+    """Arrivals a second."""
+    typical: Annotated[_Finite, Field(gt=0)] = 1.0
+    in_trouble: bool = False
+    long: dict[_Length, _Count] = Field(default_factory=dict)
+    """Its long jobs that are running, by length."""
+    stuck: dict[int, tuple[_Count, _Amount, _Count]] = Field(default_factory=dict)
+    """As `Reserve.stuck`, for its worst routes."""
+    ticket: _Count = 0
+    """While long jobs wait, its place in the line of members that would start one."""
+    reserved: list[_Count] = Field(default_factory=list)
+    """Its running jobs in each class that has a reserve."""
 
 
 class Report(TypedDict):
@@ -47,6 +70,8 @@ class Report(TypedDict):
     tunes: bool
     served: int
     backlog: float
+    note: str
+    """A `Note`, which the script passes on unread."""
     salt: str
     """It becomes the pool's, if that has none."""
 
@@ -64,6 +89,8 @@ class Reply(BaseModel):
     backlog: _Finite
     served: _Count
     leads: bool
+    notes: Json[list[Note | None]] = Field(default_factory=list)
+    """The other members'. One of version 0.1 has none."""
     salt: str = ""
     """For digests of credentials, so that all members give a tenant one name."""
     plan_id: Annotated[str, Field(alias="edition")]

@@ -8,7 +8,7 @@ terms, so the scripts of any release hand out slots alike, whichever of them run
     under boost             1              its arrival, less its offset
     overdue                 next to none   its bound, moved into the past
     overdue, with a chance  a little more  as far back as its last chance is ahead
-    overdue, at its bound   above all      its bound
+    at its bound, in turn   above all      its bound
 """
 
 from collections import defaultdict
@@ -17,21 +17,22 @@ from heapq import merge, nlargest
 from itertools import islice
 from math import inf
 from operator import attrgetter
-from struct import pack
 from typing import NamedTuple
 
+from sojourn.runtime.deadlines import LATE_SHARE
+from sojourn.runtime.job import Job
 from sojourn.runtime.queues.lanes import Group, Lane, LaneQueue
 from sojourn.runtime.room import WaitingRoom
 
-__all__ = ["BiddingRoom"]
+__all__ = ["FIRST", "PAST", "BiddingRoom", "Line"]
 
 # These bound a report, however long the queue is.
 _LINES = 64
 _LISTED = 16
 
-_LAST, _CHANCE, _APART, _FIRST = 2.0**-500, 2.0**-250, 2.0**-125, 2.0**500
+_LAST, _CHANCE, FIRST = 2.0**-500, 2.0**-250, 2.0**500
 # 34 years, which is beyond any bound, and leaves a time good to a microsecond.
-_PAST = 2.0**30
+PAST = 2.0**30
 
 
 class Line(NamedTuple):
@@ -46,35 +47,36 @@ class Line(NamedTuple):
 class BiddingRoom(WaitingRoom):
     """A bid's cost depends on the number of lanes, and not on how many jobs are in them."""
 
-    bids_expire = inf
-    """When time alone will make the last bids wrong."""
+    lines_expire = inf
+    """When time alone will make the last lines wrong."""
+    _rests_until = -inf
 
     @property
     def strict(self) -> bool:
         return self.queue.strict
 
-    def bids(self, slots: int, now: float, apart: int = 0) -> bytes:
-        """For each line, as doubles: its slope, its length, how many origins follow, and those.
+    def pop(self, now: float) -> Job:
+        job = super().pop(now)
+        self._rests_until = now + job.predicted / LATE_SHARE
+        return job
 
-        A member wins at most `slots` before it reports again, so no more are listed.
-        """
+    def lines(self, slots: int, now: float) -> list[Line]:
+        """A member wins at most `slots` before it reports again, so no more are listed."""
         if changing_discipline := self.depth > len(self.queued):
             self.move_batch()
         next_overdue = self.review(now)
         listed = min(slots, _LISTED)
         overdue = [] if self.deadlines is None else self.deadlines.overdue.first(listed)
         bounds = [bound for bound, _ in overdue]
-        next_bound = next((bound for bound in bounds if bound > now), inf)
+        turn = bounds[0] if bounds else inf
+        if self.deadlines is not None and not self.deadlines.owes_a_turn:
+            # A turn is earned by timely jobs. Where all are in other members, time must earn it.
+            turn = max(turn, self._rests_until) if self.overdue == self.depth else inf
         chance = -inf if self.deadlines is None else self.deadlines.last_chance()
-        next_change = min(next_overdue, next_bound, chance if chance > now else inf)
-        self.bids_expire = now if changing_discipline else next_change
-
-        numbers: list[float] = []
-        lines = (*self._timely_lines(listed, now), *self._overdue_lines(bounds, chance, now))
-        for line in (*lines, Line(_APART, apart, [now - 1])):
-            if line.waiting:
-                numbers += (line.slope, line.waiting, len(line.origins), *line.origins)
-        return pack(f"<{len(numbers)}d", *numbers)
+        next_change = min(next_overdue, *(time if time > now else inf for time in (turn, chance)))
+        self.lines_expire = now if changing_discipline else next_change
+        late = self._overdue_lines(bounds, int(turn <= now), chance, now)
+        return [line for line in (*self._timely_lines(listed, now), *late) if line.waiting]
 
     def _timely_lines(self, listed: int, now: float) -> Iterator[Line]:
         if not isinstance(self.queue, LaneQueue):
@@ -91,15 +93,16 @@ class BiddingRoom(WaitingRoom):
             jobs = islice(merge(*lanes, key=attrgetter("seq")), listed)
             yield Line(slope, sum(map(len, lanes)), [job.arrival - offset for job in jobs])
 
-    def _overdue_lines(self, bounds: list[float], chance: float, now: float) -> Iterator[Line]:
-        reached = [bound for bound in bounds if bound <= now]
-        yield Line(_FIRST, len(reached), reached)
-        rest = self.overdue - len(reached)
+    def _overdue_lines(
+        self, bounds: list[float], turns: int, chance: float, now: float
+    ) -> Iterator[Line]:
+        yield Line(FIRST, turns, bounds[:turns])
+        rest = self.overdue - turns
         if rest and now < chance < inf:
             rest -= 1
             yield Line(_CHANCE, 1, [now - (chance - now)])
-        ahead = bounds[len(reached) :][:rest] or [now]
-        yield Line(_LAST, rest, [bound - _PAST for bound in ahead])
+        ahead = bounds[turns:][:rest] or [now]
+        yield Line(_LAST, rest, [bound - PAST for bound in ahead])
 
     def _terms(self, group: Group) -> tuple[float, float]:
         """Its slope and its offset."""

@@ -6,7 +6,9 @@ from collections.abc import Callable
 from typing import cast
 
 from sojourn.redis.account import Account
+from sojourn.redis.peers import Peers
 from sojourn.redis.room import BiddingRoom
+from sojourn.runtime.accounts import Kind
 from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.scheduler import Scheduler
@@ -40,6 +42,16 @@ class SharedScheduler(Scheduler):
         """Predicted seconds of work waiting in the whole pool, for each slot."""
         self.provisional: deque[tuple[Job, Outcome]] = deque()
         """Jobs that may not queue, and why. They stay until Redis says whether a slot is free."""
+
+    def empty(self, shares: Shares) -> None:
+        super().empty(shares)
+        self.peers = Peers(shares)
+
+    @property
+    def part(self) -> float:
+        if self.account.alone:
+            return max(self.account.share, 1)
+        return self.peers.slots * self.peers.fraction or self.slots
 
     @property
     def room(self) -> BiddingRoom:
@@ -83,7 +95,10 @@ class SharedScheduler(Scheduler):
         return super().make_room(job, now)
 
     def start(self, job: Job, now: float) -> None:
-        self.account.spend()
+        if not self.dry_run:
+            self.account.spend()
+        if any(account.kind is Kind.LONG for account in job.groups):
+            self.peers.took_long_turn()
         super().start(job, now)
 
     def finish(self, job: Job, now: float, outcome: Outcome) -> None:
@@ -98,6 +113,8 @@ class SharedScheduler(Scheduler):
         with self.lock:
             self._count_withheld(now)
             super().grant(now, awake)
+            if not self.account.alone and self.account.spare(len(self.running), now) > 0:
+                self._changed()  # the jobs that these were for have gone, or may not start
             if self.provisional and not self.granting:
                 self._refuse_provisional(now)
 

@@ -65,7 +65,12 @@ class SharedEngine(Engine, forks.Watcher):
 
     def resize(self, slots: int, now: float) -> None:
         """The pool's limit is the least that any member asks for."""
-        super().resize(slots, now)
+        with self.scheduler.lock:
+            super().resize(slots, now)
+        self._member.changed()
+
+    def set_dry_run(self, on: bool, now: float) -> None:
+        super().set_dry_run(on, now)
         self._member.changed()
 
     def reconfigure(self, config: Config, now: float) -> None:

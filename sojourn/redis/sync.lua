@@ -1,6 +1,6 @@
 -- Takes one member's report, renews its lease, and hands out every free slot.
 -- KEYS: the pool, the plan. ARGV: the report, its bids, the prefix of the channels.
--- The report and the reply are described in messages.py, and the bids in room.py.
+-- The report and the reply are described in messages.py, and the bids in bids.py.
 
 local POOL, PLAN, CHANNEL = KEYS[1], KEYS[2], ARGV[3]
 local META = ''       -- the one field of the pool that is not a member
@@ -75,7 +75,7 @@ local me = {
   holding = report.holding, used = report.used,
   granted = report.joining and report.used or before.granted,
   bids = ARGV[2], offset = report.offset, strict = report.strict,
-  served = report.served, backlog = report.backlog,
+  served = report.served, backlog = report.backlog, note = report.note,
 }
 members[report.id], changed[report.id] = me, me
 if report.leaving then
@@ -84,7 +84,7 @@ if report.leaving then
 end
 
 local ids, limit, ready, recheck = {}, math.huge, now >= meta.opens, math.huge
-local taken, promised, served, backlog = 0, 0, 0, 0
+local taken, promised, served, backlog, notes = 0, 0, 0, 0, {}
 for id, member in pairs(members) do
   ids[#ids + 1] = id
   recheck = math.min(recheck, member.expires)
@@ -94,7 +94,9 @@ for id, member in pairs(members) do
     limit = math.min(limit, member.slots)
     taken = taken + member.holding + member.granted - member.used
     backlog = backlog + member.backlog
-    if member ~= me then promised = promised + member.share end
+    if member ~= me then
+      promised, notes[#notes + 1] = promised + member.share, member.note or 'null'
+    end
     if member.kind == me.kind then served = served + member.served end
   end
 end
@@ -224,5 +226,5 @@ return cjson.encode({
   now = string.format('%.6f', now), recheck = recheck - now, ready = ready, peers = ids,
   granted = me.granted, limit = limit, share = share, backlog = backlog, served = served,
   leads = meta.leader == report.id, edition = plan[1] or '', census = plan[2] or '',
-  salt = meta.salt,
+  salt = meta.salt, notes = '[' .. table.concat(notes, ',') .. ']',
 })

@@ -6,8 +6,10 @@ slots that much shorter jobs ask for. Demoulin et al., "When Idling is Ideal".
 """
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from math import floor, inf, log2, sqrt
+from typing import NamedTuple
+from zlib import crc32
 
 from sojourn.runtime.accounts import Account, Accounts, Kind
 from sojourn.runtime.demand import Demand
@@ -26,6 +28,29 @@ _VERY = 4
 """From this many lengths above the least that is long, a slot is kept for even a rare short job."""
 _LEAST_SHARE = 0.25
 """Of the slots, which long jobs may always have. So a route's recovery is seen."""
+
+
+class Stuck(NamedTuple):
+    """A route's stuck jobs."""
+
+    jobs: int = 0
+    ages: float = 0.0
+    done: int = 0
+    """Its jobs that have ended as predicted since the first of these came."""
+
+
+class Elsewhere(NamedTuple):
+    """Where processes share their slots: the pool's figures, and the others' jobs."""
+
+    slots: float = 0
+    typical: float = 0.0
+    short: Sequence[tuple[float, float]] = ()
+    running: Mapping[int, int] = {}
+    """Long jobs, by length."""
+    ahead: int = 0
+    """Processes whose turn to start one comes first."""
+    stuck: Mapping[int, Stuck] = {}
+    """As `Reserve.stuck`."""
 
 
 def age_of(job: Job, now: float) -> float:
@@ -53,6 +78,9 @@ class Reserve:
         self._limits: dict[Account, tuple[float, int]] = {}  # each with its length
         self.reached_at: dict[Account, float] = {}
         """The tick at which each was last found at its limit."""
+        self.elsewhere = Elsewhere()
+        self.stuck: dict[int, Stuck] = {}
+        """By a checksum of the route's name, which is the same in every process."""
         self._slots = 1.0
         self._short: list[tuple[float, float]] | None = None  # routes' sizes and slots asked for
         self.slowed: set[Account] = set()
@@ -70,26 +98,37 @@ class Reserve:
             length = next(key for key, each in self.lengths.items() if each is account)
             self._limits[account] = self._limit(length), length
         limit, length = self._limits[account]
-        if sum(each.running for key, each in self.lengths.items() if key > length - 4) < limit:
+        held = sum(each.running for key, each in self.lengths.items() if key > length - 4)
+        held += sum(jobs for key, jobs in self.elsewhere.running.items() if key > length - 4)
+        if held + self.elsewhere.ahead < limit:
             return False
         self.reached_at[account] = self._demand.tick
         return True
 
     def renew(self, slots: float, *, on: bool) -> None:
         """Work the limits out afresh, when they are next needed."""
+        slots, typical = (
+            self.elsewhere.slots or slots,
+            self.elsewhere.typical or self._demand.typical,
+        )
         self._slots, self._short = slots, None
         self._limits.clear()
-        self.long_from = _LONG * self._demand.typical * sqrt(max(slots, 4)) if on else inf
+        self.long_from = _LONG * typical * sqrt(max(slots, 4)) if on else inf
 
     def find_stuck(self, running: Collection[Job], now: float) -> list[Account]:
         """Set each route's `need`, and return those whose jobs have become twice as long."""
         stuck: dict[Account, list[Job]] = defaultdict(list)
+        others, found = self.elsewhere.stuck, {}
         for job in running:
-            if job.attained + now - job.resumed > STUCK * job.predicted or job.route.overruns:
+            late = job.attained + now - job.resumed > STUCK * job.predicted
+            if late or job.route.overruns or (others and _checksum(job.route) in others):
                 stuck[job.route].append(job)
         slowed, longer = set(), []
         for route in (*stuck, *self.slowed.difference(stuck)):
-            need = _need(route, stuck.get(route, ()), now)
+            own = _stuck(route, stuck.get(route, ()), now)
+            if own.jobs:
+                found[_checksum(route)] = own
+            need = _need(route, own, others.get(_checksum(route), Stuck()))
             if need and (not route.need or floor(log2(need)) > floor(log2(route.need))):
                 longer.append(route)
             route.need = need
@@ -98,7 +137,7 @@ class Reserve:
                 slowed.add(route)
             else:
                 route.need = 0.0
-        self.slowed = slowed
+        self.slowed, self.stuck = slowed, found
         return longer
 
     def _limit(self, length: int) -> float:
@@ -109,6 +148,7 @@ class Reserve:
                 for route, many in demand.sample(self._routes)
                 if route.arrivals > 0.01
             ]
+            self._short += self.elsewhere.short
         asked = sum(busy for size, busy in self._short if size * _SHORTER < 2.0**length)
         kept = asked + sqrt(asked)
         if asked and 2.0 ** (length - _VERY) > self.long_from:
@@ -116,14 +156,23 @@ class Reserve:
         return max(slots - kept, _LEAST_SHARE * slots) if kept >= 1 else inf
 
 
-def _need(route: Account, running: Collection[Job], now: float) -> float:
+def _checksum(route: Account) -> int:
+    return crc32(route.name.encode(errors="replace"))
+
+
+def _stuck(route: Account, running: Collection[Job], now: float) -> Stuck:
+    jobs = [job for job in running if age_of(job, now) > STUCK * job.predicted]
+    done = route.done - min((job.done_before for job in jobs), default=route.done)
+    return Stuck(len(jobs), sum(age_of(job, now) for job in jobs), done)
+
+
+def _need(route: Account, own: Stuck, others: Stuck) -> float:
     """Stuck jobs that have not ended are taken to need the sum of their ages.
 
     That is so only if fewer have ended as predicted since they began, or else they are the tail of
     a healthy route.
     """
     need = min(route.overruns) if len(route.overruns) == _OVERRUNS else 0.0
-    stuck = [job for job in running if age_of(job, now) > STUCK * job.predicted]
-    if len(stuck) > 1 and route.done - min(job.done_before for job in stuck) < len(stuck):
-        return max(need, sum(age_of(job, now) for job in stuck))
+    if own.jobs + others.jobs > max(own.done + others.done, 1):
+        return max(need, own.ages + others.ages)
     return need

@@ -44,7 +44,7 @@ class Shares:
         """Their predicted seconds of work."""
         self.review_at = -inf
         self.metered, self.has_caps = room.queue.metered, False
-        self._root = Node(fairness, self._everyone, room)
+        self.root = Node(fairness, self._everyone, room)
         self._classes: list[Account] = []
         self._fullest: dict[Kind, Account] = {}
         self._moving: deque[Job] = deque()
@@ -183,7 +183,7 @@ class Shares:
         if len(job.groups) == 1 and not (route.apart or fairness.watches_routes):
             route.jobs[job] = None  # the usual case, by the shortest way
             route.backlog += predicted
-            job.node = self._root
+            job.node = self.root
             self.room.push(job)
             return
         for account in job.groups:
@@ -196,7 +196,7 @@ class Shares:
 
     def pop(self, now: float) -> Job | None:
         """The next job that may start, if any."""
-        root = self._root
+        root = self.root
         while True:
             if self._moving:
                 self._move_batch()
@@ -286,7 +286,7 @@ class Shares:
 
     def _queue_of(self, job: Job) -> Queue:
         """Where its like wait."""
-        node = self._root
+        node = self.root
         for account in job.groups:
             node = account.places.get(node, node)
         return node.room.queue
@@ -364,7 +364,7 @@ class Shares:
             self._place(job)
 
     def _place(self, job: Job) -> None:
-        node = self._root
+        node = self.root
         for account in job.groups:
             if account.apart:
                 node = node.below(account)

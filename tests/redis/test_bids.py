@@ -1,7 +1,6 @@
 """The script, given the members' bids, hands out slots in the order of one queue."""
 
 import random
-import struct
 import sys
 from dataclasses import replace
 from math import inf
@@ -23,9 +22,9 @@ PLANS = [
 ]
 
 
-def room_of(kind, plan):
+def room_of(kind, plan, late_factor=3.0):
     room = kind(plan)
-    room.set_late_factor(3.0 if plan.policy in ("ltfs", "boost") else None)
+    room.set_late_factor(late_factor if plan.policy in ("ltfs", "boost") else None)
     return room
 
 
@@ -35,22 +34,18 @@ def job_at(arrival, seq, predicted=1.0, cls=0, within=None):
     return job
 
 
-def lines(bids):
-    numbers = list(struct.unpack(f"<{len(bids) // 8}d", bids))
-    while numbers:
-        slope, waiting, listed = numbers[0], int(numbers[1]), int(numbers[2])
-        yield slope, waiting, numbers[3 : 3 + listed]
-        del numbers[: 3 + listed]
-
-
 @pytest.mark.parametrize("plan", PLANS)
 @pytest.mark.parametrize("slots", [1, 5])
 def test_three_members_serve_in_the_order_of_one_room(pool, plan, slots):
-    """With five slots, all come free at once, so one call of the script chooses five jobs."""
-    rng, single = random.Random(slots), room_of(WaitingRoom, plan)
+    """With five slots, all come free at once, so one call of the script chooses five jobs.
+
+    No job reaches its bound, as each member keeps its own count of those jobs' turns.
+    """
+    rng, single = random.Random(slots), room_of(WaitingRoom, plan, 1000)
     members = pool.join(slots=slots, policy="fcfs", classes={"other": {}})
     for engine in members:
-        engine.scheduler.room = room_of(BiddingRoom, plan)
+        engine.adopt(plan, 0.0)
+        engine.scheduler.shares.set_late_factor(single.late_factor)
     for _ in range(slots):
         pool.add(members[0])
     pool.run(pool.now)
@@ -79,8 +74,8 @@ def test_bids_expire_when_a_job_becomes_overdue_and_again_at_its_bound():
     room.push(job_at(100.0, 1, predicted=1e-9, within=10.0))
     expiries = []
     for now in (100.0, 111.0, 131.0):
-        room.bids(1, now)
-        expiries.append(room.bids_expire)
+        room.lines(1, now)
+        expiries.append(room.lines_expire)
     assert expiries == pytest.approx([110, 130, inf])
 
 
@@ -89,11 +84,11 @@ def test_every_job_is_bid_for_soon_after_a_change_of_discipline():
     for seq in range(2000):
         room.push(job_at(seq, seq))
     room.replan(PLANS[2])
-    assert room.bids(1, 2000.0)
+    assert room.lines(1, 2000.0)
     for _ in range(10):
-        if room.bids_expire <= 2000:
-            bids = room.bids(1, 2000.0)
-    assert list(lines(bids)) == [(1.0, 2000, [-2.0])]
+        if room.lines_expire <= 2000:
+            bids = room.lines(1, 2000.0)
+    assert bids == [(1.0, 2000, [-2.0])]
 
 
 @pytest.mark.parametrize("plan", PLANS)
@@ -114,11 +109,11 @@ def test_a_longer_queue_makes_no_more_work_and_no_longer_report(plan):
         try:
             if plan.policy != "fcfs":
                 room.replan(replace(plan, slopes=(4.0, 2.0, 1.0)))
-            bids = room.bids(100, 5.0)
+            bids = room.lines(100, 5.0)
         finally:
             sys.settrace(before)
-        return len(steps), len(bids)
+        return len(steps), sum(len(line.origins) for line in bids)
 
-    (few_steps, few_bytes), (many_steps, many_bytes) = cost(300), cost(6000)
+    (few_steps, few_listed), (many_steps, many_listed) = cost(300), cost(6000)
     assert many_steps < 1.2 * few_steps
-    assert many_bytes == few_bytes
+    assert many_listed == few_listed

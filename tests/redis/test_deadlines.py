@@ -56,7 +56,7 @@ async def test_a_job_at_its_bound_regains_its_turn_though_its_member_has_no_othe
     async with holding(a, 1):
         await turns.add(a, "timely")
         await turns.add(b, "returned", within=0.2)
-        await eventually(lambda: b.engine.scheduler.room.bids_expire > time.monotonic() + 1000)
+        await eventually(lambda: b.engine.scheduler.room.lines_expire > time.monotonic() + 1000)
         await heard(b)
     assert await turns.taken() == ["returned", "timely"]
 
