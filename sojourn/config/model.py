@@ -187,7 +187,7 @@ class Config(Section):
         if self.max_slots is not None and self.max_slots < self.slots:
             raise Mistake(("max_slots",), f"should be at least slots, which is {self.slots}")
         if self.redis is not None:
-            check_shareable(self.policy, self.max_slots)
+            check_shareable(self.policy)
         for name in self.classes:
             if not 0 < len(name) <= 64 or name.startswith("size-"):
                 raise Mistake(

@@ -87,14 +87,10 @@ def _well_formed(url: str) -> bool:
     return is_tcp and bool(parts.hostname) and bool(re.fullmatch(r"(/\d*)?", parts.path))
 
 
-def check_shareable(policy: str, max_slots: int | None) -> None:
+def check_shareable(policy: str) -> None:
     """Raise Mistake for a setting that cannot work across processes."""
     if policy not in SHAREABLE:
         choices = ", ".join(SHAREABLE)
         raise Mistake(
             ("policy",), f"{policy} cannot be shared through redis; choose from {choices}"
-        )
-    if max_slots is not None:
-        raise Mistake(
-            ("slots",), "with redis, give a fixed number: 'auto' and max_slots work in one process"
         )

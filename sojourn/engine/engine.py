@@ -45,6 +45,7 @@ class Engine:
     """Every way in drives one of these: `admit` a job, then `finish` it, both with the time."""
 
     scheduler_type: ClassVar[type[Scheduler]] = Scheduler
+    finder_type: ClassVar[type[LimitFinder]] = LimitFinder
     salt = b""
     """What a pool's processes share, to give a tenant one digest."""
     runs_controller: ClassVar[bool] = True
@@ -263,14 +264,13 @@ class Engine:
         self.scheduler.shares.configure(rules_of(config), self.scheduler.running)
         self.scheduler.quantum = config.quantum
         self.scheduler.shares.set_late_factor(self.controller.target.late_factor)
-        if config.max_slots is None or self.finder is None:
-            self.finder = None if config.max_slots is None else self._finder(config.max_slots)
+        if config.max_slots is None:
+            self.finder = None
+        elif self.finder is None:
+            self.finder = self.finder_type(self.scheduler, config.max_slots)
         self.learns_plan = learns_plan(config)
         self._tuning = self.runs_controller and self.learns_plan and not self.scheduler.closed
         self._notice = without_preemption(config.policy)
-
-    def _finder(self, most: int) -> LimitFinder:
-        return LimitFinder(self.scheduler, most)
 
     def _broke(self, now: float) -> None:
         """Learning or reporting raised an exception, which must not fail a request."""

@@ -10,8 +10,10 @@ from collections.abc import Callable
 from typing import Any, Protocol
 
 from sojourn.config.redis import RedisConfig
+from sojourn.controllers.limit import LimitFinder
 from sojourn.redis.account import Account
 from sojourn.redis.bids import Bids, bids_of
+from sojourn.redis.limit import SharedFinder
 from sojourn.redis.messages import Reply, Report
 from sojourn.redis.scheduler import SharedScheduler
 from sojourn.redis.server import Locator, Server
@@ -34,6 +36,8 @@ class Owner(Protocol):
 
     @property
     def tunes(self) -> bool: ...
+    @property
+    def finder(self) -> LimitFinder | None: ...
     def post_grant(self) -> None: ...
 
 
@@ -131,6 +135,10 @@ class Member:
         with scheduler.lock:
             account.settle(reply, sent, time.monotonic())
             scheduler.drain_time = reply.backlog / reply.limit
+            if isinstance(finder := self._owner.finder, SharedFinder):
+                finder.hear(reply, time.monotonic())
+                if scheduler.slots != report["slots"]:
+                    self.changed()
             if scheduler.peers.hear(reply.notes, reply.limit) and scheduler.waiting:
                 self.changed()
             if reply.ready and not was_alone:
@@ -174,6 +182,10 @@ class Member:
             "note": note.model_dump_json(exclude_defaults=True),
             "salt": self.reply.salt if self.reply else secrets.token_hex(16),
         }
+        if isinstance(finder := self._owner.finder, SharedFinder):
+            report["searches"] = True
+            if finder.leads:
+                report["reason"] = finder.reason
         if joining and self.reply is not None and self._lost_at is not None:
             report["away"], report["peers"] = now - self._lost_at, self.reply.peers
         return report, b"" if account.alone else self._bids.packed

@@ -70,6 +70,10 @@ class Report(TypedDict):
     tunes: bool
     served: int
     backlog: float
+    searches: NotRequired[bool]
+    """Whether it was given no fixed limit."""
+    reason: NotRequired[str]
+    """From the member that searches for the limit: why `slots` is what it is."""
     note: str
     """A `Note`, which the script passes on unread."""
     salt: str
@@ -89,6 +93,12 @@ class Reply(BaseModel):
     backlog: _Finite
     served: _Count
     leads: bool
+    taken: int = 0
+    """The slots in use in the whole pool."""
+    finds: bool = False
+    """Whether this member is to search for the limit."""
+    found: _Count = 0
+    reason: Annotated[str, Field(max_length=200)] = ""
     notes: Json[list[Note | None]] = Field(default_factory=list)
     """The other members'. One of version 0.1 has none."""
     salt: str = ""

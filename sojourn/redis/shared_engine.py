@@ -12,6 +12,7 @@ from sojourn.engine import Engine
 from sojourn.errors import ConfigError
 from sojourn.estimators.snapshot import Snapshot
 from sojourn.redis.kind import kind_of
+from sojourn.redis.limit import SharedFinder
 from sojourn.redis.member import Member
 from sojourn.redis.messages import StoredPlan
 from sojourn.redis.scheduler import SharedScheduler
@@ -31,6 +32,7 @@ class SharedEngine(Engine, forks.Watcher):
     """
 
     scheduler_type = SharedScheduler
+    finder_type = SharedFinder
     scheduler: SharedScheduler
     runs_controller = False  # the tuner does it, for the whole pool
 

@@ -100,6 +100,20 @@ for id, member in pairs(members) do
     if member.kind == me.kind then served = served + member.served end
   end
 end
+-- With no number given, one member searches for the limit, and the others ask for what it finds.
+-- So a script that knows nothing of this holds that limit too. One with no jobs gives way.
+if report.searches and before and not report.leaving then
+  local ended = report.served - (before.served or 0)
+  if ended > 0 then
+    meta.unheard, changed[META] = (meta.unheard or 0) + ended, meta
+    if meta.finder == report.id or not members[meta.finder or ''] or meta.unheard > 16 * #ids then
+      meta.finder, meta.unheard = report.id, 0
+    end
+  end
+  if meta.finder == report.id and report.reason and report.slots ~= meta.found then
+    meta.found, meta.reason, changed[META], news = report.slots, report.reason, meta, true
+  end
+end
 if now < meta.opens then recheck = math.min(recheck, meta.opens) end
 if ready ~= meta.ready or limit ~= meta.limit then
   meta.ready, meta.limit, changed[META], news = ready, limit, meta, true
@@ -224,6 +238,7 @@ end
 local plan = redis.call('HMGET', PLAN, 'edition', 'census')
 return cjson.encode({
   now = string.format('%.6f', now), recheck = recheck - now, ready = ready, peers = ids,
+  taken = taken, finds = meta.finder == report.id, found = meta.found, reason = meta.reason,
   granted = me.granted, limit = limit, share = share, backlog = backlog, served = served,
   leads = meta.leader == report.id, edition = plan[1] or '', census = plan[2] or '',
   salt = meta.salt, notes = '[' .. table.concat(notes, ',') .. ']',

@@ -58,8 +58,6 @@ def test_a_password_is_in_no_repr_and_no_echoed_command():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"slots": "auto"}, "slots: with redis, give a fixed number"),
-        ({"slots": 2, "max_slots": 9}, "slots: with redis, give a fixed number"),
         ({"slots": 2, "policy": "srpt"}, "policy: srpt cannot be shared .* auto, .*ltfs"),
         ({"slots": 2, "redis": "unix:///nowhere?ssl_typo=1"}, "redis.url: .*ssl_typo"),
     ],
