@@ -152,3 +152,15 @@ async def test_the_script_of_the_release_puts_overdue_jobs_last(old, join, serve
     server.client.set("end", "")  # the old process frees the slot, so its script chooses
     await eventually(lambda: server.client.llen("order") == 3)
     assert server.client.lrange("order", 0, -1) == [b"first", b"timely", b"overdue"]
+
+
+async def test_the_release_holds_the_limit_that_this_code_searches_for(old, join, server, caplog):
+    old("join", slots=50, **SETTINGS)
+    new, counts = join("auto", "auto", max_slots=4, **SETTINGS), []
+    await eventually(lambda: member(new).reply and len(member(new).reply.peers) == 2)
+    old("load", clients=8, cls="old")
+    async with load(new, server, counts):
+        await eventually(lambda: len(counts) > 100 and new.engine.finder.limit < 4)  # a trial
+    state = old("state")
+    assert max(*counts, state["peak"]) == 4
+    assert not (state["warnings"] or caplog.records)
