@@ -1,118 +1,92 @@
-"""`slots: auto` through the proxy, on an upstream whose capacity changes.
+"""The search for a limit beside other limiters, before a modelled service, on a virtual clock.
 
-The upstream has 16 workers, then 48, then 8, for 80 s each, and queues what it cannot start. Jobs
-take 0.1 s on average, and are offered at 1.3 times the capacity of the moment. The peer is the same
-proxy with `slots: 16`, which is right at first. Both have `max_queue: 100`.
+Time is counted in mean jobs. In the first table clients keep the service full, and a cell has the
+share of its capacity that is used, then how many times its own work a call takes, then any share
+refused, from 40 jobs' time after the last change. In the second, requests arrive at random and
+their clients leave after 30; a cell has the share that is answered, under the default policy.
 
-All is measured at the upstream, over the second half of each phase: the median number of requests
-that it holds, the share of its workers' time that is used, and the mean wait in its own queue,
-where no scheduler can order it. The capacity counts as found when, for one second, the upstream
-holds on average within 30 % of its workers.
+Each figure is a mean over the seeds. AIMD's timeout is set by hand, to 1.5 of the first mean jobs.
+The best fixed limit is chosen in hindsight, for the last phase alone.
 """
 
 import argparse
-import asyncio
-import re
-import tempfile
-from collections import deque
-from contextlib import ExitStack, suppress
-from pathlib import Path
-from time import monotonic
+import logging
+from functools import partial
 
 import numpy as np
 
-from sojourn.demo import processes
-from sojourn.demo.load import play
-from sojourn.proxy.server import run
-from sojourn.simulation.trace import Trace
+from benchmarks.limit_model import SHOP, Phase, Service, beyond_workers
+from benchmarks.limit_rules import Aimd, Gradient2, Vegas
 
-WORKERS = (16, 48, 8)
-SERVICE, LOAD = 0.1, 1.3
-
-
-class Upstream:
-    def __init__(self) -> None:
-        self.workers = self._busy = 0
-        self.jobs: list[tuple[float, int, float, float]] = []
-        """When each ended, how many were there as it came, its wait and its work."""
-        self._queue: deque[asyncio.Event] = deque()
-
-    async def serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        with suppress(EOFError, ConnectionError, asyncio.CancelledError):
-            while head := await reader.readuntil(b"\r\n\r\n"):
-                await self._work(float(re.search(rb"X-Work: (\S+)", head)[1]))
-                writer.write(b"HTTP/1.1 200 OK\r\nContent-Length: 0\r\n\r\n")
-        writer.close()
-
-    async def _work(self, seconds: float) -> None:
-        came, turn = monotonic(), asyncio.Event()
-        self._queue.append(turn)
-        held = self._busy + len(self._queue)
-        self._start()
-        await turn.wait()
-        wait = monotonic() - came
-        await asyncio.sleep(seconds)
-        self.jobs.append((monotonic(), held, wait, seconds))
-        self._busy -= 1
-        self._start()
-
-    def found(self, start: float, seconds: float) -> str:
-        ended, held, *_ = np.array(self.jobs).T
-        for second in range(int(seconds)):
-            sample = held[(ended - start) // 1 == second]
-            if len(sample) and abs(sample.mean() / self.workers - 1) <= 0.3:
-                return f"{second + 1} s"
-        return "never"
-
-    def _start(self) -> None:
-        while self._queue and self._busy < self.workers:
-            self._busy += 1
-            self._queue.popleft().set()
+LIMITERS = {"auto": "auto", "Gradient2": Gradient2, "Vegas": Vegas, "AIMD": partial(Aimd, 0.15)}
+WIDE = {"GET /": (90, 0.05), "GET /item": (9, 2.5), "GET /export": (1, 75)}
+CHEAP, DEAR = {"GET /a": (9, 0.3), "GET /b": (1, 3)}, {"GET /a": (1, 0.3), "GET /b": (9, 3)}
+cap = partial(Phase, 140, refuses=beyond_workers)
+shop = partial(Phase, routes=SHOP)
+FULL = {
+    "2 workers": ([Phase(140, 2)], {}),
+    "1,000 workers": ([Phase(80, 1000)], {}),
+    "8 workers, then 48": ([Phase(140, 8), Phase(140, 48)], {}),
+    "48, then 8, sharing a processor": ([Phase(140, 48), Phase(140, 8)], {"shares": True}),
+    "three times as slow": ([Phase(140, 24), Phase(140, 24, slowness=3)], {}),
+    "refuses beyond 24, then 10": ([cap(24), cap(10)], {}),
+    "the mix turns dear": ([Phase(140, 16, routes=CHEAP), Phase(400, 16, routes=DEAR)], {}),
+    "heavy tail, for long": ([Phase(500, 16), Phase(4000, 16)], {"spread": 1.5}),
+    "1 % of jobs are most of the work": ([Phase(1000, 8, routes=WIDE)] * 2, {}),
+    "each job slows the rest by 10 %": ([Phase(140, 16), Phase(400, 16)], {"contention": 0.1}),
+    "4 processes, 32 workers": ([Phase(300, 32), Phase(1000, 32)], {"processes": 4}),
+}
+OUTAGE = {"routes": {**SHOP, "GET /reviews": (5, 0.5)}, "load": 0.6}
+OPEN = {
+    "a rush at twice capacity": ([shop(200, 8, load=0.6), shop(600, 8, load=2)], {}),
+    "the same, sharing a processor": (
+        [shop(200, 8, load=0.6), shop(600, 8, load=2)],
+        {"shares": True},
+    ),
+    "a cold start and a burst, 400 workers": ([shop(30, 400, load=0.7)], {}),
+    "other routes, while one is 400 times as slow": (
+        [Phase(200, 16, **OUTAGE), Phase(400, 16, **OUTAGE, outside={"GET /reviews": 400})],
+        {},
+    ),
+}
 
 
-def generate(workers: int, seconds: float) -> Trace:
-    rng, count = np.random.default_rng(workers), round(LOAD * workers * seconds / SERVICE)
-    service = SERVICE * rng.lognormal(-(0.3**2) / 2, 0.3, count)
-    return Trace(np.sort(rng.uniform(0, seconds, count)), service)
+def full(limiter, phases, settings, seeds):
+    runs = (Service(limiter, seed=seed, **settings).play(phases) for seed in seeds)
+    used, stretch, refused = np.mean([run.figures(settle=40) for run in runs], axis=0)
+    return f"{used:.0%}, {stretch:.1f}" + f", {refused:.0%}" * bool(refused)
 
 
-async def measure(slots: str, seconds: float) -> list[str]:
-    upstream, cells = Upstream(), []
-    server = await asyncio.start_server(upstream.serve, "127.0.0.1", 0)
-    url = f"http://127.0.0.1:{server.sockets[0].getsockname()[1]}"
-    with ExitStack() as stack:
-        stack.callback(server.close)
-        config = Path(stack.enter_context(tempfile.TemporaryDirectory()), "sojourn.yaml")
-        config.write_text(f"slots: {slots}\nmax_queue: 100\n")
-        starting = processes.proxy("--config", str(config), "--upstream", url)
-        proxy = await asyncio.to_thread(stack.enter_context, starting)
-        for workers in WORKERS:
-            upstream.workers, end = workers, monotonic() + seconds
-            await play(generate(workers, seconds), proxy.port)
-            late = [job for job in upstream.jobs if end - seconds / 2 <= job[0] < end]
-            _, held, wait, work = np.array(late).T
-            used = work.sum() / (workers * seconds / 2)
-            found = upstream.found(end - seconds, seconds)
-            cells.append(
-                f"{found} | {np.median(held):.0f} | {used:.0%} | {wait.mean() * 1000:.0f} ms"
-            )
-    return cells
+def answered(limiter, phases, settings, seeds):
+    shares = []
+    for seed in seeds:
+        service = Service(limiter, seed=seed, spread=0.5, patience=30, policy="auto", **settings)
+        service.play(phases)
+        last = service.now - service.patience
+        calls = [call for call in service.asked if service.began <= call.arrival < last]
+        calls = [call for call in calls if call.key not in service.phase.outside]
+        shares.append(np.mean([call.done - call.arrival <= service.patience for call in calls]))
+    return np.mean(shares)
 
 
-async def compare(seconds: float) -> None:
-    settings = ("auto", str(WORKERS[0]))
-    results = await asyncio.gather(*(measure(slots, seconds) for slots in settings))
-    print("| workers | slots | found within | requests held | capacity used | wait inside |")
-    print("|--:|---|--:|--:|--:|--:|")
-    for phase, workers in enumerate(WORKERS):
-        for slots, cells in zip(settings, results, strict=True):
-            print(f"| {workers} | {slots} | {cells[phase]} |")
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
-    parser.add_argument("--quick", action="store_true", help="1 s a phase")
-    run(compare(1 if parser.parse_args().quick else 80))
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true")
+    quick = parser.parse_args().quick
+    logging.disable()
+    head = "| | " + " | ".join(LIMITERS) + " | best fixed |\n|---|" + "--:|" * (len(LIMITERS) + 1)
+    print(head)
+    for name, (phases, settings) in list(FULL.items())[: 1 if quick else None]:
+        best = phases[-1].workers // settings.get("processes", 1)
+        seeds = range(1 if quick or best > 100 else 3)
+        cells = (full(each, phases, settings, seeds) for each in (*LIMITERS.values(), best))
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
+    print("\n" + head)
+    for name, (phases, settings) in list(OPEN.items())[: 0 if quick else None]:
+        share = partial(answered, phases=phases, settings=settings, seeds=range(2))
+        best = max(share(round(phases[-1].workers * factor)) for factor in (1, 1.25, 2, 16))
+        cells = (f"{each:.0%}" for each in (*map(share, LIMITERS.values()), best))
+        print(f"| {name} |", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

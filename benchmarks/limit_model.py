@@ -1,4 +1,4 @@
-"""A modelled service behind one or more engines, on a virtual clock, and other limiters' rules."""
+"""A modelled service behind one or more engines, on a virtual clock."""
 
 import heapq
 import random
@@ -50,7 +50,7 @@ class Service:
     """Beyond its workers it queues calls, or with `shares` slows them all alike.
 
     With `contention`, each further call at work slows the others by that share of their time.
-    `limiter` is "auto", a number, or the class of a rule below.
+    `limiter` is "auto", a number, or makes another limiter's rule.
     """
 
     def __init__(
@@ -64,7 +64,7 @@ class Service:
         config = load_config(**{"slots": slots, "policy": "fcfs", **settings})
         self.engines = [Engine(config, InlineSolver()) for _ in range(processes)]
         self.rng, self.now, self.held = random.Random(seed), 0.0, 0
-        self.calls, self.limits = [], []
+        self.asked, self.calls, self.limits = [], [], []
         self._events, self._order, self._queue = [], count(), deque()
         self._busy, self._sharing, self._progress, self._progress_at = 0, [], 0.0, 0.0
 
@@ -136,7 +136,8 @@ class Service:
         routes = self.phase.routes
         key = self.rng.choices(list(routes), [share for share, _ in routes.values()])[0]
         call = Call(key, flow=f"tenant{self.rng.randrange(4)}")
-        call.service, call.process = self, process
+        call.service, call.process, call.done = self, process, inf
+        self.asked.append(call)
         try:
             if self.engines[process].admit(call, self.now):
                 self.start(call)
@@ -183,7 +184,6 @@ class Service:
         self.calls.append(call)
         if rule is not None:
             rule.update(self.now - call.started, len(engine.scheduler.running), call.too_much)
-            rule.limit = min(max(rule.limit, 1), 1024)
             engine.scheduler.slots = int(rule.limit)
         if self.now - call.arrival > self.patience:
             engine.client_left(call, call.arrival + self.patience)

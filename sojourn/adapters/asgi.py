@@ -71,6 +71,7 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
 
     def _set_up(self) -> None:
         self._sweeper = Sweeper(Client.look, _UNWATCHED)
+        self._searches = self.dispatcher.config.max_slots is not None
         self._paces = self.dispatcher.config.link is not None
         self._links: weakref.WeakKeyDictionary[asyncio.AbstractEventLoop, Link | None]
         self._links = weakref.WeakKeyDictionary()
@@ -133,6 +134,9 @@ class SojournMiddleware(Middleware[App, Dispatcher, Scope]):
                 try:
                     if not slot.request():
                         await slot.wait()
+                    elif self._searches:
+                        # Handlers that block the loop would run one by one, and show no crowd.
+                        await asyncio.sleep(0)
                 except Overloaded as error:
                     return await _refuse(send, *self._refusal(scope, slot, error))
                 sending = self._paced(scope, client) if self._paces else client.send

@@ -117,7 +117,8 @@ class LimitFinder:
             if long or jobs >= max(_FEWEST_JOBS, min(seen.running / 2, 64)):
                 (self._judge if self._trial is None else self._judge_trial)(seen, now, long)
         slots = self._scheduler.slots
-        if now >= self._log_at and not self._trial and abs(log(slots / self._logged)) > _SLOW:
+        far = abs(slots - self._logged) > 1 + min(slots, self._logged) / 2
+        if far and now >= self._log_at and not self._trial:
             logging.getLogger("sojourn").info("the limit is now %d slots. %s", slots, self.reason)
             self._logged, self._log_at = slots, now + _LOG_GAP
 

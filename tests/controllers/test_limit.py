@@ -1,12 +1,15 @@
 """The search for a limit, before a modelled service whose capacity is known. Times are in jobs."""
 
+import asyncio
 import logging
 
 import numpy as np
 import pytest
 
 from benchmarks.limit_model import SHOP, Phase, Service, beyond_workers
+from sojourn.adapters.asgi import SojournMiddleware
 from sojourn.config import load_config
+from tests import virtual
 
 PLENTY = 10_000
 
@@ -128,3 +131,31 @@ def test_a_given_start_and_most_are_kept_and_a_reload_keeps_what_was_found():
 def test_a_dry_run_moves_nothing():
     service = Service(dry_run=True).play([Phase(60, 4)])
     assert (waits(service).max(), set(limits(service))) == (0, {128})
+
+
+def test_handlers_that_block_the_loop_are_seen_and_ordered():
+    """They never await, and together ask for twice the loop's time."""
+    answered = {"/cheap": [], "/heavy": []}
+
+    async def app(scope, receive, send):
+        asyncio.get_running_loop()._virtual.now += 0.002 if scope["path"] == "/cheap" else 0.1
+        await send({"type": "http.response.start", "status": 200, "headers": []})
+        await send({"type": "http.response.body", "body": b""})
+
+    async def ignore(message):
+        pass
+
+    async def call(at, path):
+        await asyncio.sleep(at - virtual.now())
+        scope = {"type": "http", "method": "GET", "path": path, "headers": []}
+        await limited(scope, asyncio.Event().wait, ignore)
+        answered[path].append(virtual.now() - at)
+
+    async def main():
+        rng = np.random.default_rng(0)
+        paths = rng.choice(list(answered), 1200, p=(0.7, 0.3)).tolist()
+        await asyncio.gather(*map(call, np.sort(rng.uniform(0, 20, 1200)), paths))
+
+    limited = SojournMiddleware(app, dispatcher=virtual.dispatcher("auto", "sjf"))
+    virtual.run(main())
+    assert np.mean(np.array(answered["/cheap"]) < 1) > 0.85
