@@ -1,6 +1,5 @@
-"""Clients who leave and perhaps try again, served in virtual time by sojourn or by a peer."""
+"""Clients who leave and perhaps try again, served in virtual time."""
 
-from collections import deque
 from heapq import heappop, heappush
 from itertools import count
 from math import inf
@@ -50,44 +49,3 @@ def with_retries(trace, config, patience, tries):
         now, _, act, subject = heappop(events)
         act(subject)
     return answered.mean(), trace.service[answered].sum() / work
-
-
-def adaptive_lifo(trace, slots, patience, interval, short):
-    """The shares answered and useful under the queue of Maurer's "Fail at Scale".
-
-    While the queue has not been empty for `interval`, the newest request goes first and a new one
-    may wait only `short`. Otherwise the oldest goes first, and may wait `interval`.
-    """
-    stays = np.broadcast_to(patience, len(trace))
-    free, line, last_empty = [-inf] * slots, deque(), 0.0
-    ends = np.full(len(trace), np.nan)
-
-    def start(index, time):
-        heappop(free)
-        ends[index] = time + trace.service[index]
-        heappush(free, ends[index])
-
-    def drop_expired(time):
-        for side, take in ((0, line.popleft), (-1, line.pop)):
-            while line and line[side][1] < time:
-                take()
-
-    for index, time in enumerate([*trace.arrival.tolist(), inf]):
-        while line and (now := free[0]) <= time:
-            drop_expired(now)
-            if line:
-                start((line.pop() if now - last_empty > interval else line.popleft())[0], now)
-            if not line:
-                last_empty = now
-        drop_expired(time)
-        if not line:
-            last_empty = time
-        if time == inf:
-            break
-        if free[0] <= time:
-            start(index, time)
-        else:
-            limit = short if time - last_empty > interval else interval
-            line.append((index, time + min(limit, stays[index])))
-    in_time = ends - trace.arrival <= stays
-    return in_time.mean(), trace.service[in_time].sum() / trace.service[~np.isnan(ends)].sum()

@@ -13,8 +13,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from benchmarks import traces, traffic
-from benchmarks.clients import adaptive_lifo, with_retries
+from benchmarks import peer_queues, traces, traffic
+from benchmarks.clients import with_retries
 from benchmarks.gain import row
 from sojourn.config import load_config
 from sojourn.replay import replay
@@ -58,6 +58,12 @@ def lateness(trace, slots, within):
 def leaving(trace, slots, patience, **settings):
     result = replay(trace, load_config(slots=slots, **settings), patience=patience)
     return result.answered, result.useful
+
+
+def adaptive_lifo(trace, slots, patience, *times):
+    sojourns = peer_queues.adaptive_lifo(trace.arrival, trace.service, slots, patience, *times)
+    in_time = sojourns <= patience
+    return in_time.mean(), trace.service[in_time].sum() / trace.service[~np.isnan(sojourns)].sum()
 
 
 def beside_peers(trace, slots, patience):
