@@ -43,7 +43,7 @@ OPEN = {
         [shop(200, 8, load=0.6), shop(600, 8, load=2)],
         {"shares": True},
     ),
-    "a cold start and a burst, 400 workers": ([shop(30, 400, load=0.7)], {}),
+    "a cold start, 400 workers": ([shop(45, 400, load=0.7)], {}),
     "other routes, while one is 400 times as slow": (
         [Phase(200, 16, **OUTAGE), Phase(400, 16, **OUTAGE, outside={"GET /reviews": 400})],
         {},

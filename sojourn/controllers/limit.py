@@ -7,7 +7,7 @@ limit can tell, as in Cardwell et al., "BBR: Congestion-Based Congestion Control
 """
 
 import logging
-from math import ceil, exp, floor, inf, log, sqrt
+from math import ceil, exp, inf, log, sqrt
 from typing import NamedTuple
 
 from sojourn.controllers.refusals import Refusals
@@ -30,6 +30,8 @@ _TRIAL, _DEEPEST = 0.6, 0.25
 """A trial lets between these shares of the jobs run. Less is clearer, and idles more."""
 _SOON, _SELDOM = 40, 256
 """Typical jobs' time until the next trial, after one that changed the usual times, or did not."""
+_SPARED = 6
+"""It is never sooner than this many times as long as the last one took."""
 _LOG_GAP = 10.0  # seconds, for a reader's sake
 
 
@@ -59,7 +61,7 @@ class LimitFinder:
         self._last: Round | None = None
         self._moves, self._moved_from = 0, 0  # rises or, below zero, falls in a row
         self._events = self._queued = self._rest = 0
-        self._check_at = self._waited_at = self._log_at = -inf
+        self._check_at = self._spared_until = self._waited_at = self._log_at = -inf
         self._logged = self.limit
 
     def resize(self, slots: int, most: int, now: float) -> None:
@@ -111,7 +113,9 @@ class LimitFinder:
         self._events, self._stuck = 0, stuck
         self._set(self.limit)
         if len(slowdown.crowds) >= _FEWEST_JOBS:
-            seen = slowdown.read([job for job in running if job not in stuck], now)
+            seen = slowdown.read(
+                [job for job in running if job not in stuck], now, hasty=not self._trial
+            )
             long = len(slowdown.crowds) >= _MOST_JOBS + 8 * seen.running
             jobs = sum(timing.jobs for timing in seen.timings.values())
             if long or jobs >= max(_FEWEST_JOBS, min(seen.running / 2, 64)):
@@ -125,25 +129,21 @@ class LimitFinder:
     def _judge(self, seen: Round, now: float, long: bool) -> None:
         slow, crowds, limit = seen.slow, self._slowdown.crowds, self.limit
         if not long and seen.covered < _COVERED:
-            if seen.covered * (exp(slow - 2 * seen.error) - 1) > 1:  # though the rest were quick
+            if seen.least - 2 * seen.error > TWICE:
                 self._fall(seen, now)
             return
         done = long or seen.noise < max(_PRECISE, 0.15 / seen.running) or seen.error == inf
         # Clients that each wait for an answer make no queue here, however full the service is.
-        pressed = seen.running >= 0.96 * max(crowds) > 2 or (
-            self._full and 2 * self._queued > len(crowds)
-        )
+        pressed = seen.running >= 0.96 * max(crowds) > 2
+        pressed |= self._full and 2 * self._queued > len(crowds)
         doubt = (1 if done else 3) * (seen.noise if self._moves > 0 else seen.error)
         too_slow = slow > max(_SLOW if pressed or self._queued else TWICE, _AIM + doubt)
+        too_slow &= self._full or seen.error < 0.2 or slow - doubt > TWICE
         # The doubt in the usual times counts for a rise, or too low a guess would hold for good.
         quick = slow < _QUICK + max(0.25 / limit, min(sqrt(seen.error**2 - seen.noise**2), _QUICK))
         quick &= done or slow < _AIM - 2 * seen.noise
         due, faster = now >= self._check_at and self._moves <= 0, slow < -_AIM - 2 * seen.noise
-        if (
-            too_slow
-            and seen.running >= 1.5
-            and (self._full or seen.error < 0.2 or slow - doubt > TWICE)
-        ):
+        if too_slow and seen.running >= 1.5:
             self._fall(seen, now)
         elif (due or faster) and pressed and seen.running >= 1.5:
             self._slowdown.learn(seen.timings, slow, below=1)
@@ -152,18 +152,14 @@ class LimitFinder:
             trial = _Trial(seen, limit, self._full, planned=due, mixed=not due)
             self._cut(trial, now, "A short trial checks whether fewer jobs at once are quicker.")
         elif quick and self._full and self._queued and self._rest <= 0 and limit < self.most:
-            rises = max(self._moves, 0)
-            if slow < -_QUICK - seen.noise / 2:  # the usual times may be too long
-                self._check_at = -inf
-            if self._end_round(seen, now):
-                higher = max(round(limit * _STEPS[min(rises, len(_STEPS) - 1)]), limit + 1)
-                self._move(higher, now, "Jobs waited while the service had room.")
-                self._moves, self._moved_from = rises + 1 if slow < _QUICK else 1, limit
+            self._rise(seen, now)
         elif done:
             if self._moves > 0 or slow < _AIM + seen.noise:
                 self._moves = 0
             self._end_round(seen, now)
             self._full &= now - self._waited_at < 2 * _SELDOM * self._slowdown.typical
+            if not pressed and seen.error < inf and abs(slow) < _QUICK:
+                self._checked = True
             if due and self._checked:
                 self._plan_check(_SOON, now)
 
@@ -171,35 +167,40 @@ class LimitFinder:
         """Return whether the limit may rise."""
         if seen.running < 1.5 or (not self._full and seen.slow < _AIM):
             # Known times may fall but not rise, or a load that creeps up would come to be usual.
-            self._slowdown.learn(seen.timings, below=inf if seen.slow < 0 or self._full else 128)
+            self._slowdown.learn(seen.timings, below=inf if seen.slow < 0 else 128)
         else:
             self._slowdown.learn(seen.timings, seen.slow, below=1)
         self._slowdown.restart(now)
         self._last, self._queued = seen, 0
         return self._refusals.end_round(now)
 
+    def _rise(self, seen: Round, now: float) -> None:
+        rises, limit = max(self._moves, 0), self.limit
+        if seen.slow < -_QUICK - seen.noise:  # the usual times may be too long
+            self._check_at = min(self._check_at, self._spared_until)
+        if self._end_round(seen, now):
+            higher = max(round(limit * _STEPS[min(rises, len(_STEPS) - 1)]), limit + 1)
+            self._move(higher, now, "Jobs waited while the service had room.")
+            self._moves, self._moved_from = rises + 1 if seen.slow < _QUICK else 1, limit
+
     def _fall(self, seen: Round, now: float) -> None:
         """Undo a rise, or follow a small change. The rest need a trial."""
         moves, back = self._moves, self._moved_from if self._moves else self.limit
-        reason = (
-            f"Jobs took {exp(seen.slow):.1f} times as long as usual, {seen.running:.0f} at once."
-        )
-        if moves > 0 or (self._full and seen.slow < TWICE and moves > -2):
-            lower = max(
-                _above(seen.running / exp(seen.slow - seen.noise)), back if moves > 0 else 1
-            )
-            self._move(min(lower, self.limit - 1), now, reason, rest=True)
+        why = f"Jobs took {exp(seen.slow):.1f} times as long as usual, {seen.running:.0f} at once."
+        if moves > 0 or (self._full and seen.least < TWICE and moves > -2):
+            lower = max(_above(seen.running / exp(seen.least - seen.noise)), back * (moves > 0))
+            self._move(min(lower, self.limit - 1), now, why, rest=True)
             self._moves, self._moved_from = min(moves, 0) - 1, back
         else:
-            self._cut(_Trial(seen, back, self._full, planned=False, mixed=True), now, reason)
+            self._cut(_Trial(seen, back, self._full, planned=False, mixed=True), now, why)
 
-    def _cut(self, trial: _Trial, now: float, reason: str) -> None:
+    def _cut(self, trial: _Trial, now: float, why: str) -> None:
         before = trial.before
-        share = (0.8 if trial.was_full and trial.mixed else 1.5) / exp(before.slow)
+        share = (1.0 if trial.was_full and trial.mixed else 1.5) / exp(before.least)
         if not self._checked and before.running > 8:  # the usual times may be far too long
             share = min(share, 0.4 if trial.crowded else 0.5)
         lower = round(before.running * min(max(share, _DEEPEST), _TRIAL))
-        self._move(min(lower, ceil(before.running) - 1), now, reason)
+        self._move(min(lower, ceil(before.running) - 1), now, why)
         self._trial = trial
 
     def _judge_trial(self, seen: Round, now: float, long: bool) -> None:
@@ -208,60 +209,59 @@ class LimitFinder:
         running, jobs = min(seen.running, self.limit), len(slowdown.crowds)
         cut = log(trial.before.running / running)
         fall, error, _ = slowdown.compare(trial.before.timings, seen.timings)
-        done = jobs > (64 if fall + 2 * error < 0.8 * cut else 256) + 6 * running
-        done |= jobs >= 12 and seen.noise < max(_PRECISE, 0.2 / running)
+        changed = abs(seen.slow) > max(2.5 * seen.error, _QUICK) or not self._checked
+        cured = (
+            not (trial.planned or changed)
+            and abs(seen.slow) < _AIM
+            and seen.error < _AIM
+            and fall > 2 * error
+        )
+        done = cured or jobs > (64 if fall < 0.55 * cut else 256) + 6 * running
+        done |= jobs >= 12 and seen.noise < max(_PRECISE * (1 if changed else 2), 0.2 / running)
         if not (trial.was_full or trial.crowded or (trial.mixed and seen.slow > _AIM)):
             done |= fall + 1.5 * error < cut / 2  # it is likely healthy, and is being held up
         done = long or (done and seen.covered >= _COVERED)
-        changed = abs(seen.slow) > max(2.5 * seen.error, _QUICK) or not self._checked
-        if (
-            self.limit > 1
-            and error < inf
-            and (done or seen.covered >= _COVERED or seen.slow > TWICE)
-        ):
-            crowded = fall - (0 if done else error) > (0.55 if changed else 0.8) * cut
-            crowded |= (
-                not self._checked and not trial.crowded and -seen.slow > max(_QUICK, 2 * seen.error)
-            )
-            unclear = (
-                trial.mixed and seen.slow > _SLOW + 2 * seen.error
-            ) or -fall > _SLOW + 2 * error
-            if crowded or unclear:
-                proved = trial.before if crowded else trial.crowded
-                self._cut(
-                    trial._replace(before=seen, mixed=False, crowded=proved), now, self.reason
-                )
-                return
-        if done:
-            self._conclude(trial, seen, now, changed, helped=fall > max(_QUICK, error))
+        crowded = fall - (0 if done else error) > (0.55 if changed else 0.8) * cut
+        if not self._checked and not trial.crowded:
+            crowded |= -seen.slow > max(_QUICK, 2 * seen.error)
+        unclear = trial.mixed and seen.slow > _SLOW + 2 * seen.error
+        unclear |= -fall > _SLOW + 2 * error
+        ready = done or seen.covered >= _COVERED or seen.slow > TWICE
+        if ready and (crowded or unclear) and not cured and self.limit > 1:
+            proved = trial.before if crowded else trial.crowded
+            self._cut(trial._replace(before=seen, mixed=False, crowded=proved), now, self.reason)
+        elif done:
+            if fall > max(_QUICK, error) and not trial.crowded:
+                trial = trial._replace(crowded=trial.before)
+            self._conclude(trial, seen, now, changed=changed)
 
-    def _conclude(
-        self, trial: _Trial, seen: Round, now: float, changed: bool, helped: bool
-    ) -> None:
+    def _conclude(self, trial: _Trial, seen: Round, now: float, *, changed: bool) -> None:
         """The service was not full during `seen`, so those are its usual times."""
         slowdown, low = self._slowdown, self.limit
+        self._spared_until = now + _SPARED * (now - slowdown.since)
         if changed:
             slowdown.doubt(seen.slow)
         # Other processes may have filled it meanwhile, so a small rise is only half believed.
-        unsure = changed and not trial.planned and 0 < seen.slow < TWICE
-        slowdown.learn(seen.timings, seen.slow / 2 * unsure)
-        self._plan_check(_SOON if changed else _SELDOM, now)
-        if trial.crowded or helped:
-            crowded = trial.crowded or trial.before
+        unsure = changed and 0 < seen.slow < TWICE
+        if changed or trial.planned:
+            slowdown.learn(seen.timings, seen.slow / 2 * unsure)
+            self._plan_check(_SOON if changed else _SELDOM, now)
+        if crowded := trial.crowded:
             slow, _, noise = slowdown.compare(crowded.timings)
-            knee = max(crowded.running / exp(slow - min(noise, 1) / 2), min(seen.running, low))
+            least = crowded._replace(slow=slow).least - min(noise, 1) / 2
+            knee = max(crowded.running / exp(least), min(seen.running, low))
             limit = _above(knee) if trial.planned else min(_above(knee), trial.back)
-            reason = f"The service is full at about {knee:.0f} jobs at once."
-            self._move(limit, now, reason, rest=trial.crowded is not None)
+            why = f"The service is full at about {knee:.0f} jobs at once."
+            self._move(limit, now, why, rest=changed)
         else:
             self._move(trial.back, now, "Fewer jobs at once were no quicker.", full=trial.was_full)
         self._moves, self._moved_from = int(self._full and self.limit > low), low
 
     def _plan_check(self, gap: int, now: float) -> None:
         """On a grid, so that processes with one clock and one database make trials together."""
-        seconds = gap * self._slowdown.typical * min(max(3 * self._slowdown.variance, 1), 3)
-        period = 4.0 ** round(log(seconds, 4))
-        self._checked, self._check_at = True, (floor(now / period + 0.25) + 1) * period
+        period = 4.0 ** round(log(gap * self._slowdown.typical, 4))
+        earliest = max(now + period / 4, self._spared_until)
+        self._checked, self._check_at = True, ceil(earliest / period) * period
 
     def _heed(self, limit: int, now: float, running: int) -> None:
         if limit > self.limit:

@@ -26,6 +26,8 @@ class Refusals:
         self._credit = self._since = 0.0
         self._excused, self._excuse = 0, _EXCUSES[0]
         self._count = self._strikes = self._quiet = self._limit = self._floor = 0
+        self._balance = 0
+        """The jobs served less those refused, lately."""
         self._worked = False
         """Whether a job that started after `_since` has been served."""
         self._culprits: set[tuple[str, object]] = set()
@@ -33,6 +35,7 @@ class Refusals:
     def accepted(self, job: Job, limit: int) -> int:
         """Take a job that ended well, and return what the limit should be."""
         self._credit = min(self._credit + _TOLERATED, 1 + _TOLERATED * limit)
+        self._balance += 1
         if self._before and job.started >= self._since:
             self._worked = True
             if self._count >= _ALIKE and self._culprits - _groups(job):
@@ -51,17 +54,18 @@ class Refusals:
             self._before, self._culprits, self._count, self._strikes = running, _groups(job), 0, 0
             self._limit, self._worked = 0, False
         if self._worked or limit > self._limit:
-            # Refusals that come at once after a rise, or before the floor is left, are a cap's.
-            self._strikes += (
-                (limit > self._floor or limit == 1) if self._worked else -bool(self._strikes)
-            )
+            # A cap refuses at once after a rise, and refuses most calls while far above it.
+            if not self._worked:
+                self._strikes = max(self._strikes - 1, 0)
+            elif self._balance > 0 or limit == 1:
+                self._strikes += 1
             self._floor = max(min(running, limit) // 2, 1 if self._worked else 2)
-            self._since, self._worked = now, False
+            self._since, self._worked, self._balance = now, False, 0
             if self._strikes >= _STRIKES:
                 return self._pardon(limit)
         elif typical and now - self._since > _SILENCE * typical:
             return self._pardon(limit)
-        self._count += 1
+        self._count, self._balance = self._count + 1, self._balance - 1
         self._culprits &= _groups(job)
         self._limit = min(max(running - 1, self._floor), limit)
         return self._limit

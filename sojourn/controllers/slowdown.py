@@ -42,6 +42,11 @@ class Round(NamedTuple):
     noise: float
     """The part of that which more jobs in this round would lower."""
 
+    @property
+    def least(self) -> float:
+        """`slow`, if the work that has yet to end is not slow at all."""
+        return log(1 + self.covered * (exp(self.slow) - 1))
+
 
 def _kind(job: Job) -> Hashable:
     """Jobs of one kind take about as long, so a change of the mix is not taken for a slowdown."""
@@ -64,7 +69,7 @@ class Slowdown:
         """How many jobs were in flight as each of this round ended."""
         self._usual: Timings = {}
         self._ended: dict[Hashable, list[tuple[float, float]]] = defaultdict(list)
-        self._since = inf
+        self.since = inf
         self._lately = 0.0  # how slow the last few jobs were
         self._alarmed = False
         self._overtaker = -inf  # the latest start of a job that has ended in about its usual time
@@ -72,14 +77,14 @@ class Slowdown:
 
     def restart(self, now: float) -> None:
         self._ended.clear()
-        self._since, self.crowds = now, []
+        self.since, self.crowds = now, []
 
     def add(self, job: Job, seconds: float, now: float, running: int, *, ok: bool) -> float:
         """Take a job that has ended, and return the logarithm of its least likely slowdown."""
         kind, root = _kind(job), sqrt(seconds)
         if kind not in self._usual and ok:
             if not self._usual:  # jobs that came together to an idle service are unlike the rest
-                self._since, self.typical = now, seconds
+                self.since, self.typical = now, seconds
             elif len(self._usual) >= _MOST_KINDS:
                 del self._usual[oldest := next(iter(self._usual))]
                 self._overtakers.pop(oldest, None)
@@ -95,10 +100,10 @@ class Slowdown:
         if jobs:
             self._lately += (max(slow, -TWICE) - self._lately) / 8
             if self._lately > TWICE + self._usual_variance and not self._alarmed:
-                self.restart(max(job.started, self._since))  # what came before would dilute it
+                self.restart(max(job.started, self.since))  # what came before would dilute it
                 self._alarmed = True
             self._alarmed &= self._lately > TWICE / 2
-        if job.started >= self._since:
+        if job.started >= self.since:
             self._ended[kind].append((job.started, root))
             self.crowds.append(running)
         return slow - log(STUCK) / (1 + jobs)  # the first to end may be the quickest by far
@@ -110,8 +115,11 @@ class Slowdown:
         usual = self._usual[kind].root ** 2 if kind in self._usual else self.typical
         return overtaken and self._lately < TWICE and now - job.started > STUCK * usual
 
-    def read(self, running: Collection[Job], now: float) -> Round:
-        """Short jobs end first, so only those count that began long enough ago to have ended."""
+    def read(self, running: Collection[Job], now: float, *, hasty: bool) -> Round:
+        """Short jobs end first, so only those count that began long enough ago to have ended.
+
+        With `hasty`, all count of a kind that is very slow even so.
+        """
         unfinished = defaultdict(list)
         for job in running:
             unfinished[_kind(job)].append(job.started)
@@ -128,7 +136,9 @@ class Slowdown:
             asked, lengths = asked + work, lengths + work * self._usual[kind].root ** 2
             horizon = reach * sum(root for _, root in ended) / (len(ended) or 1)
             roots = [root for started, root in ended if started <= now - horizon**2]
-            late = sum(self._since <= started <= now - horizon**2 for started in starts)
+            late = sum(self.since <= started <= now - horizon**2 for started in starts)
+            if hasty and self._alarmed and horizon > 1.5 * reach * self._usual[kind].root:
+                roots, late = [root for _, root in ended], 0
             if len(roots) > 2 * late:
                 roots += [horizon * reach**0.3] * late
                 timings[kind] = Timing(len(roots), mean := sum(roots) / len(roots), work)

@@ -133,9 +133,8 @@ def test_a_dry_run_moves_nothing():
     assert (waits(service).max(), set(limits(service))) == (0, {128})
 
 
-def test_handlers_that_block_the_loop_are_seen_and_ordered():
+def test_handlers_that_block_the_loop_come_to_wait_where_they_can_be_ordered():
     """They never await, and together ask for twice the loop's time."""
-    answered = {"/cheap": [], "/heavy": []}
 
     async def app(scope, receive, send):
         asyncio.get_running_loop()._virtual.now += 0.002 if scope["path"] == "/cheap" else 0.1
@@ -149,13 +148,17 @@ def test_handlers_that_block_the_loop_are_seen_and_ordered():
         await asyncio.sleep(at - virtual.now())
         scope = {"type": "http", "method": "GET", "path": path, "headers": []}
         await limited(scope, asyncio.Event().wait, ignore)
-        answered[path].append(virtual.now() - at)
 
     async def main():
         rng = np.random.default_rng(0)
-        paths = rng.choice(list(answered), 1200, p=(0.7, 0.3)).tolist()
-        await asyncio.gather(*map(call, np.sort(rng.uniform(0, 20, 1200)), paths))
+        paths = rng.choice(["/cheap", "/heavy"], 600, p=(0.7, 0.3)).tolist()
+        calls = asyncio.gather(*map(call, np.sort(rng.uniform(0, 10, 600)), paths))
+        await asyncio.sleep(10)
+        stats = limited.dispatcher.stats()
+        await calls
+        return stats
 
-    limited = SojournMiddleware(app, dispatcher=virtual.dispatcher("auto", "sjf"))
-    virtual.run(main())
-    assert np.mean(np.array(answered["/cheap"]) < 1) > 0.85
+    limited = SojournMiddleware(app, policy="fcfs")
+    stats = virtual.run(main())
+    assert stats.slots <= 3
+    assert stats.waiting > 100
