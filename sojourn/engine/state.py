@@ -103,7 +103,7 @@ class StateFile:
             return
         with self._writing:
             try:
-                with replacing(self.path, 0o600) as file:
+                with replacing(self.path, private=True) as file:
                     _write(file, learned)
             except OSError as error:
                 log.warning("could not write %s: %s", self.path, error.strerror)

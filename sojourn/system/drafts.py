@@ -13,22 +13,22 @@ __all__ = ["discard_drafts", "replacing"]
 
 
 @contextmanager
-def replacing(path: Path, mode: int = 0o666, *, durable: bool = True) -> Iterator[TextIO]:
+def replacing(path: Path, *, private: bool = False, durable: bool = True) -> Iterator[TextIO]:
     """Write a draft beside `path`, which takes its place at the end. Raises OSError.
 
-    A file that exists keeps its mode, its owner and any link to it. If `durable`, the text is on
-    the disk first. Each writer deletes earlier drafts, so those of killed processes never pile up,
-    and of two that write at once, the later wins.
+    A file that exists keeps its owner, any link to it and, unless it is to be `private`, its mode.
+    If `durable`, the text is on the disk first. Each writer deletes earlier drafts, so those of
+    killed processes never pile up, and of two that write at once, the later wins.
     """
     path = Path(os.path.realpath(path))
     discard_drafts(path)
     draft = path.with_name(f".{path.name}.{secrets.token_hex(4)}.draft")
-    handle = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+    handle = os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666)
     try:
         with open(handle, "w", encoding="ascii") as file:
             with suppress(OSError, AttributeError):  # it is new, or another's, or this is Windows
                 old = path.stat()
-                os.fchmod(handle, stat.S_IMODE(old.st_mode))
+                os.fchmod(handle, 0o600 if private else stat.S_IMODE(old.st_mode))
                 os.fchown(handle, old.st_uid, old.st_gid)
             yield file
             if durable:

@@ -27,6 +27,8 @@ def read_only(server):
 
 @contextlib.contextmanager
 def short_of_replicas(server):
+    if server.client.info()["redis_version"].startswith("6."):
+        pytest.skip("Redis 6 lets a script write however few replicas there are")
     server.client.config_set("min-replicas-to-write", 1)
     yield "replicas"
     server.client.config_set("min-replicas-to-write", 0)

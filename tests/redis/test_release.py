@@ -138,6 +138,7 @@ async def test_this_code_leads_and_then_hands_over(release, old, join, server, a
     assert not (state["warnings"] or caplog.records)
 
 
+@pytest.mark.parametrize("release", [FIRST], indirect=True)
 async def test_the_script_of_the_release_puts_overdue_jobs_last(old, join, server):
     old("join", slots=1)
     old("queue", name="first")

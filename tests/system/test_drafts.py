@@ -34,6 +34,15 @@ def test_of_two_writers_at_once_the_later_wins_whole(tmp_path):
     assert (path.read_text(), os.listdir(tmp_path)) == ("short", ["state"])
 
 
+@pytest.mark.parametrize(("private", "mode"), [(False, 0o644), (True, 0o600)])
+def test_a_file_keeps_its_mode_unless_it_is_private(tmp_path, private, mode):
+    (path := tmp_path / "state").touch()
+    path.chmod(0o644)
+    with replacing(path, private=private):
+        pass
+    assert path.stat().st_mode & 0o777 == mode
+
+
 def test_a_failed_write_leaves_nothing(tmp_path):
     with pytest.raises(UnicodeError), replacing(tmp_path / "state") as file:
         file.write("é")
