@@ -131,9 +131,11 @@ def _parse(text: str) -> Learned:
     if isinstance(version, int) and version > VERSION:
         raise _Newer(f"its format is version {version}, and this release reads {VERSION}")
     if version is not None:
+        if missing := set(_PLAN) - {"offsets", "caution", "loosest"} - fields.keys():
+            raise ValueError(f"its plan has no {min(missing)}")
         fields["plan"] = {name: fields.pop(name) for name in _PLAN if name in fields}
     header = _Header.model_validate(fields)
-    rows = [json.loads(row) for row in lines if row]
+    rows = [json.loads(row) for row in lines if row.strip()]
     if len(rows) != header.rows:
         raise ValueError(f"it has {len(rows)} of {header.rows} weights")
     weights = _version_1_weights(rows) if header.sojourn_state == 1 else _weights(rows)

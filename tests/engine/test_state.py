@@ -91,6 +91,7 @@ def test_spreads_ids_and_a_plan_for_deadlines_are_kept_but_not_patience(tmp_path
         lambda data: data.replace(b"[8.0, 1.0]", b"[8.0]"),
         lambda data: data.replace(b"0.25", b"NaN"),
         lambda data: data.replace(b'"levels"', b'"caution": 999, "levels"'),
+        lambda data: data.replace(b'"policy": "ltfs", ', b""),
         lambda data: b"[" * 100_000,
     ],
 )
