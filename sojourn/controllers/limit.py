@@ -132,11 +132,12 @@ class LimitFinder:
             if seen.least - 2 * seen.error > TWICE:
                 self._fall(seen, now)
             return
-        done = long or seen.noise < max(_PRECISE, 0.15 / seen.running) or seen.error == inf
+        done = long or seen.noise < max(_PRECISE, 0.15 / seen.running)
+        done |= seen.error == inf or (not self._full and seen.error > 2 * seen.noise > 0.1)
         # Clients that each wait for an answer make no queue here, however full the service is.
         pressed = seen.running >= 0.96 * max(crowds) > 2
         pressed |= self._full and 2 * self._queued > len(crowds)
-        doubt = (1 if done else 3) * (seen.noise if self._moves > 0 else seen.error)
+        doubt = (1 if done and self._full else 3) * (seen.noise if self._moves > 0 else seen.error)
         too_slow = slow > max(_SLOW if pressed or self._queued else TWICE, _AIM + doubt)
         too_slow &= self._full or seen.error < 0.2 or slow - doubt > TWICE
         # The doubt in the usual times counts for a rise, or too low a guess would hold for good.
@@ -165,7 +166,7 @@ class LimitFinder:
 
     def _end_round(self, seen: Round, now: float) -> bool:
         """Return whether the limit may rise."""
-        if seen.running < 1.5 or (not self._full and seen.slow < _AIM):
+        if seen.running < 1.5 or (not self._full and seen.slow < _AIM + 2 * seen.error):
             # Known times may fall but not rise, or a load that creeps up would come to be usual.
             self._slowdown.learn(seen.timings, below=inf if seen.slow < 0 else 128)
         else:
@@ -210,12 +211,8 @@ class LimitFinder:
         cut = log(trial.before.running / running)
         fall, error, _ = slowdown.compare(trial.before.timings, seen.timings)
         changed = abs(seen.slow) > max(2.5 * seen.error, _QUICK) or not self._checked
-        cured = (
-            not (trial.planned or changed)
-            and abs(seen.slow) < _AIM
-            and seen.error < _AIM
-            and fall > 2 * error
-        )
+        cured = not (trial.planned or changed) and trial.before.least > TWICE
+        cured &= abs(seen.slow) + seen.error < _SLOW
         done = cured or jobs > (64 if fall < 0.55 * cut else 256) + 6 * running
         done |= jobs >= 12 and seen.noise < max(_PRECISE * (1 if changed else 2), 0.2 / running)
         if not (trial.was_full or trial.crowded or (trial.mixed and seen.slow > _AIM)):
@@ -241,10 +238,10 @@ class LimitFinder:
         self._spared_until = now + _SPARED * (now - slowdown.since)
         if changed:
             slowdown.doubt(seen.slow)
-        # Other processes may have filled it meanwhile, so a small rise is only half believed.
+        # Other processes may have filled it meanwhile, so a small rise is not fully believed.
         unsure = changed and 0 < seen.slow < TWICE
         if changed or trial.planned:
-            slowdown.learn(seen.timings, seen.slow / 2 * unsure)
+            slowdown.learn(seen.timings, seen.slow / 3 * unsure)
             self._plan_check(_SOON if changed else _SELDOM, now)
         if crowded := trial.crowded:
             slow, _, noise = slowdown.compare(crowded.timings)
@@ -254,7 +251,8 @@ class LimitFinder:
             why = f"The service is full at about {knee:.0f} jobs at once."
             self._move(limit, now, why, rest=changed)
         else:
-            self._move(trial.back, now, "Fewer jobs at once were no quicker.", full=trial.was_full)
+            limit = _above(trial.back) if trial.planned and self._queued else trial.back
+            self._move(limit, now, "Fewer jobs at once were no quicker.", full=trial.was_full)
         self._moves, self._moved_from = int(self._full and self.limit > low), low
 
     def _plan_check(self, gap: int, now: float) -> None:

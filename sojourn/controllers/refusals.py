@@ -7,7 +7,7 @@ _TOLERATED = 0.01
 _STRIKES, _ALIKE = 3, 8
 """So many refusals at a concurrency that has just worked, or in a row of one route or tenant while
 others are served, are not for want of room."""
-_SILENCE = 5
+_SILENCE = 8
 """Nor are they when, for so many typical jobs' time, none at all is served."""
 _EXCUSES = (8, 512)
 """The least and most rounds for which refusals are then excused."""

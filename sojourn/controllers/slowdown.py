@@ -97,7 +97,7 @@ class Slowdown:
         if ok and slow < log(STUCK):
             self._overtakers[kind] = job.started
             self._overtaker = max(self._overtaker, job.started)
-        if jobs:
+        if jobs > 4:
             self._lately += (max(slow, -TWICE) - self._lately) / 8
             if self._lately > TWICE + self._usual_variance and not self._alarmed:
                 self.restart(max(job.started, self.since))  # what came before would dilute it
@@ -145,7 +145,7 @@ class Slowdown:
                 squares += 4 * sum((root / mean - 1) ** 2 for root in roots)
                 freedom += len(roots) - 1
         self.variance = (squares + 16 * self._usual_variance) / (freedom + 16)
-        self.typical += (lengths / asked - self.typical) / 8 if lengths else 0.0
+        self.typical += (lengths / asked - self.typical) / 3 if lengths else 0.0
         covered = sum(timing.work for timing in timings.values()) / (asked or 1)
         return Round(timings, covered, sum(self.crowds) / len(self.crowds), *self.compare(timings))
 
