@@ -214,7 +214,7 @@ class LimitFinder:
         cured = not (trial.planned or changed) and trial.before.least > TWICE
         cured &= abs(seen.slow) + seen.error < _SLOW
         done = cured or jobs > (64 if fall < 0.55 * cut else 256) + 6 * running
-        done |= jobs >= 12 and seen.noise < max(_PRECISE * (1 if changed else 2), 0.2 / running)
+        done |= jobs >= 24 and seen.noise < max(_PRECISE * (1 if changed else 2), 0.16 / running)
         if not (trial.was_full or trial.crowded or (trial.mixed and seen.slow > _AIM)):
             done |= fall + 1.5 * error < cut / 2  # it is likely healthy, and is being held up
         done = long or (done and seen.covered >= _COVERED)
