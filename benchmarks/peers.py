@@ -85,20 +85,39 @@ def haproxy(
     upstream_port: int, slots: int, rules: tuple[str, ...] = (), queue_timeout: float | None = None
 ):
     """One thread, and a queue in front of `slots`. Each rule follows `http-request`."""
+    return _haproxy(
+        queue_timeout or 600,
+        "option abortonclose",
+        "listen front",
+        "bind 127.0.0.1:@PORT",
+        *(f"http-request {rule}" for rule in rules),
+        f"server app 127.0.0.1:{upstream_port} maxconn {slots}",
+    )
+
+
+def haproxy_by_route(upstream_port: int, slots: dict[str, int], queue_timeout: float):
+    """A backend for each route, such as "GET /find", with so many slots.
+
+    It has no `abortonclose`, which would free the slot of a request that is still being worked on.
+    """
+    front, backends = ["frontend front", "bind 127.0.0.1:@PORT"], []
+    for number, (route, many) in enumerate(slots.items()):
+        front.append(f"use_backend b{number} if {{ path {route.partition(' ')[2]} }}")
+        backends += [f"backend b{number}", f"server app 127.0.0.1:{upstream_port} maxconn {many}"]
+    return _haproxy(queue_timeout, *front, *backends)
+
+
+def _haproxy(queue_timeout: float, *rest: str):
     lines = [
         "global",
         "nbthread 1",
         "maxconn 9500",
         "defaults",
         "mode http",
-        *(f"timeout {name} 600s" for name in ("connect", "client", "server")),
-        f"timeout queue {round((queue_timeout or 600) * 1000)}ms",
-        "option abortonclose",
-        "listen front",
-        "bind 127.0.0.1:@PORT",
         "http-reuse always",
-        *(f"http-request {rule}" for rule in rules),
-        f"server app 127.0.0.1:{upstream_port} maxconn {slots}",
+        *(f"timeout {name} 600s" for name in ("connect", "client", "server")),
+        f"timeout queue {round(queue_timeout * 1000)}ms",
+        *rest,
     ]
     return server([program("haproxy"), "-db", "-f", "@DIR/conf"], "\n".join(lines) + "\n")
 

@@ -1,9 +1,9 @@
 """Looks for a group that asks for less than its share, and does clearly worse than under FCFS.
 
 Each seed draws a service (routes, sizes, tenants, slots), a kind of trouble, and clients who stay,
-have a target or leave. A group is a tenant, or a route without a flooding tenant's requests. It is *modest* if
-it asks for under 0.8 of the max-min fair share, worked out from the true work. It *loses* if its
-share of answers in time is lower than FCFS's by 0.1 and by three standard errors.
+have a target or leave. A group is a tenant, or a route without a flooding tenant's requests. It is
+*modest* if it asks for under 0.8 of the max-min fair share, worked out from the true work. It
+*loses* if its share of answers in time is lower than FCFS's by 0.1 and by three standard errors.
 """
 
 import argparse

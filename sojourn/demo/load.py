@@ -44,7 +44,8 @@ async def play(
 ) -> Played:
     """Send `trace` to a loopback port. A client leaves `patience` seconds after it was due.
 
-    A size hint is sent as a body of that many bytes. `progress` is told of each request sent.
+    A size hint is sent as a body of that many bytes, and a flow as an API key. `progress` is told
+    of each request sent.
     """
     raise_file_limit()
     player = _Player(len(trace), port, patience)
@@ -69,6 +70,8 @@ def _request(trace: Trace, index: int) -> bytes:
     method, _, target = (key or "GET /").partition(" ")
     head = f"{method} {quote(target, safe='/%?&=@:+,;')} HTTP/1.1\r\nHost: localhost\r\n"
     head += f"X-Work: {trace.service[index]:.6f}\r\n"
+    if trace.flows and trace.flows[index]:
+        head += f"X-Api-Key: {trace.flows[index]}\r\n"
     size = 0 if trace.sizes is None or isnan(trace.sizes[index]) else int(trace.sizes[index])
     if size or method != "GET":
         head += f"Content-Length: {size}\r\n"

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from sojourn.demo.bad_day import STORY, troubles
 from sojourn.demo.load import Played, figures
-from sojourn.demo.workload import SLOTS, Scenario, route_of
+from sojourn.demo.workload import BAD_DAY, SLOTS, Scenario, route_of
 from sojourn.simulation.trace import Trace
 
 __all__ = ["findings", "introduction"]
@@ -24,13 +25,15 @@ def introduction(scenario: Scenario, trace: Trace, seconds: int) -> str:
     return (
         f"Sending {len(trace):,} requests of a generated web shop through two proxies for "
         f"{seconds} s.\nEach has {SLOTS} slots, gets {scenario.load:.0%} of the work it can do, "
-        f"and is told nothing of the routes.\n{aim}"
+        f"and is told nothing of the routes.\n{aim}" + f"\n{STORY}" * (scenario is BAD_DAY)
     )
 
 
 def findings(scenario: Scenario, trace: Trace, fcfs: Played, auto: Played) -> str:
     if scenario.within:
         lines = list(_against_a_target(trace, scenario.within, fcfs, auto))
+    elif scenario is BAD_DAY:
+        lines = list(_on_a_bad_day(trace, fcfs, auto))
     else:
         lines = list(_in_overload(trace, fcfs, auto))
     if np.quantile(auto.lags, 0.99) > _BUSY_LAG:
@@ -73,7 +76,15 @@ def _in_overload(trace: Trace, *both: Played) -> Iterator[str]:
     yield ""
     quickest, *_, slowest = (auto for _, auto in shares.values())
     if slowest < quickest:
-        yield "The price: there is no room for all, and auto gives up the longest requests first."
+        yield "The price: there is no room for all, and the longest routes get the fewest answers."
+
+
+def _on_a_bad_day(trace: Trace, *both: Played) -> Iterator[str]:
+    for trouble, groups in troubles(trace).items():
+        yield _heading(f"{trouble}, %")
+        for name, chosen in groups.items():
+            yield _percent(name, *((each.statuses[chosen] == 200).mean() for each in both))
+    yield "\nThose are the shares answered before the client left."
 
 
 def _routes(trace: Trace) -> list[tuple[str, NDArray[np.bool_]]]:

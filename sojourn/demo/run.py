@@ -10,8 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from sojourn.demo import processes, report
+from sojourn.demo.bad_day import bad_day
 from sojourn.demo.load import Played, play
-from sojourn.demo.workload import Scenario, generate
+from sojourn.demo.workload import BAD_DAY, Scenario, generate
 from sojourn.proxy.server import run
 from sojourn.simulation.trace import Trace
 from sojourn.text.progress import Progress
@@ -28,7 +29,7 @@ class DemoError(Exception):
 
 def run_demo(scenario: Scenario, seconds: int, say: Callable[[str], None]) -> None:
     """Raises StartError or DemoError."""
-    trace = generate(seconds, load=scenario.load)
+    trace = bad_day(seconds) if scenario is BAD_DAY else generate(seconds, load=scenario.load)
     say(report.introduction(scenario, trace, seconds))
     with proxies(scenario) as running:
         say(f"Watch auto learn at http://127.0.0.1:{running['auto'].admin_port}/")

@@ -7,7 +7,7 @@ import numpy as np
 
 from sojourn.simulation.trace import Trace
 
-__all__ = ["BUSY", "OVERLOAD", "SLOTS", "Scenario", "generate", "route_of"]
+__all__ = ["BAD_DAY", "BUSY", "OVERLOAD", "SLOTS", "Scenario", "generate", "route_of"]
 
 SLOTS = 8
 _ROUTES = {
@@ -38,6 +38,7 @@ class Scenario:
 
 BUSY = Scenario(load=0.9, within=0.5, patience=120.0)
 OVERLOAD = Scenario(load=2.0, within=None, patience=1.0)
+BAD_DAY = Scenario(load=0.5, within=None, patience=1.0)
 
 
 def generate(seconds: float, seed: int = 1, load: float = BUSY.load) -> Trace:

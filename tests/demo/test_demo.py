@@ -9,10 +9,11 @@ import numpy as np
 import pytest
 
 from sojourn.config import load_config
+from sojourn.demo.bad_day import bad_day
 from sojourn.demo.load import Played
 from sojourn.demo.report import findings
 from sojourn.demo.run import play_to_both, proxies
-from sojourn.demo.workload import BUSY, OVERLOAD, generate
+from sojourn.demo.workload import BAD_DAY, BUSY, OVERLOAD, generate
 from sojourn.replay import replay
 from sojourn.simulation.trace import Trace
 from tests.waiting import until
@@ -24,7 +25,7 @@ def row(text, name):
 
 
 def in_virtual_time(scenario):
-    trace = generate(20, load=scenario.load)
+    trace = bad_day(20) if scenario is BAD_DAY else generate(20, load=scenario.load)
 
     def played(policy):
         config = load_config(policy=policy, **scenario.settings)
@@ -50,6 +51,14 @@ def test_in_overload_auto_answers_far_more():
     assert auto > max(80, 1.5 * fcfs)
     fcfs, auto = row(text, "capacity put to use")
     assert auto > max(70, 1.3 * fcfs)
+
+
+def test_on_a_bad_day_auto_spares_the_others():
+    text = in_virtual_time(BAD_DAY)
+    for others in ("other tenants", "other routes"):
+        fcfs, auto = row(text, others)
+        assert fcfs < 50 and auto > 85
+    assert 10 < row(text, "the flooding tenant")[1] < 50
 
 
 def test_of_the_real_proxies_only_auto_lets_quick_requests_pass():
