@@ -9,6 +9,9 @@ import subprocess
 import sys
 
 NAMES = (
+    "bad_days",
+    "bad_days_live",
+    "random_days",
     "deadlines",
     "gain",
     "end_to_end",

@@ -59,6 +59,8 @@ def in_time(day: Day, clients: str, **settings) -> np.ndarray:
         limit = limit * np.random.default_rng(0).exponential(1, len(day.trace))
     if clients == "target":
         settings["target"] = {"within": limit}
+    # Where jobs take minutes, solving each second would take nearly all of the search's time.
+    settings["controller"] = {"interval": max(day.service.end / 60, 1.0)}
     config = load_config(slots=day.service.slots, **settings)
     return (
         replay(day.trace, config, patience=limit if "leave" in clients else None).sojourns <= limit
