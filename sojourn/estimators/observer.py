@@ -2,10 +2,13 @@
 
 import struct
 import threading
+from collections import deque
 from collections.abc import Sequence
 from math import inf
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sojourn.estimators import records
 from sojourn.estimators.classes import ClassEstimate, ClassEstimator, Labels
@@ -18,6 +21,27 @@ _BATCH = 2048
 _LATEST = 16_384  # rows kept of the latest arrivals, and of the latest ends
 _UNSERVED = 2  # for each job in the window, at most
 _pack_arrival = struct.Struct("4d").pack
+
+
+class _Latest:
+    """The last rows of a table of numbers. Adding to it copies nothing."""
+
+    def __init__(self, columns: int) -> None:
+        self._columns = columns
+        self._parts: deque[Floats] = deque([np.zeros((0, columns))])
+        self._count = 0
+
+    def add(self, rows: NDArray[Any]) -> None:
+        if len(rows):
+            self._parts.append(rows.view(np.float64).reshape(-1, self._columns))
+            self._count += len(rows)
+        while self._count - len(self._parts[0]) >= _LATEST:
+            self._count -= len(self._parts.popleft())
+
+    def rows(self) -> Floats:
+        rows = np.concatenate(self._parts)[-_LATEST:]
+        self._parts, self._count = deque([rows]), len(rows)
+        return rows
 
 
 class Observer:
@@ -35,9 +59,9 @@ class Observer:
         self._estimator = ClassEstimator(names, thresholds, half_life)
         self._totals = Totals(len(self._labels.names))
         self._recent: Records = np.zeros(0, records.RECORD)
-        self._unserved = self._latest_ends = self._recent
-        self._latest_arrivals: Floats = np.zeros((0, 4))
-        self._since = inf
+        self._unserved = self._recent
+        self._latest_arrivals, self._latest_ends = _Latest(4), _Latest(len(records.RECORD))
+        self._began = inf
         self._patience, self._route_patience = Patience(), Patience("route")
         self._arrivals: list[bytes] = []
         self._ends: list[bytes] = []
@@ -97,7 +121,9 @@ class Observer:
         """
         self._fold(now)
         with self._lock:
-            return self._latest_arrivals, self._latest_ends, min(self._since, now)
+            ends = self._latest_ends.rows().view(records.RECORD)[:, 0]
+            since = float(ends["ended"][0]) if len(ends) == _LATEST else min(self._began, now)
+            return self._latest_arrivals.rows(), ends, since
 
     def patience(self, now: float, *, by_route: bool = False) -> dict[int, Floats]:
         """`Patience.counts`."""
@@ -136,12 +162,10 @@ class Observer:
                 self._unserved = kept[-_UNSERVED * self.window :]
             self._patience.add(ends)
             self._route_patience.add(ends)
-            self._latest_arrivals = np.concatenate((self._latest_arrivals, arrivals))[-_LATEST:]
-            self._latest_ends = records.joined(self._latest_ends, ends)[-_LATEST:]
-            if len(self._latest_ends) == _LATEST:
-                self._since = float(self._latest_ends["ended"][0])
-            elif len(arrivals):
-                self._since = min(self._since, float(arrivals[0, 0]))
+            self._latest_arrivals.add(arrivals)
+            self._latest_ends.add(ends)
+            if len(arrivals):
+                self._began = min(self._began, float(arrivals[0, 0]))
 
 
 def _take(rows: list[bytes]) -> list[bytes]:

@@ -129,7 +129,7 @@ class Job:
     place: Any
     """Belongs to the queue."""
     done_before: int
-    """Its route's `done` as it arrived."""
+    """Its route's `done` as it started."""
     outcome: Outcome
 
     def __init__(

@@ -120,7 +120,7 @@ class Reserve:
         stuck: dict[Account, list[Job]] = defaultdict(list)
         others, found = self.elsewhere.stuck, {}
         for job in running:
-            late = job.attained + now - job.resumed > STUCK * job.predicted
+            late = job.attained + now - job.resumed > _OVERRUN * job.predicted
             if late or job.route.overruns or (others and _checksum(job.route) in others):
                 stuck[job.route].append(job)
         slowed, longer = set(), []
@@ -129,6 +129,8 @@ class Reserve:
             if own.jobs:
                 found[_checksum(route)] = own
             need = _need(route, own, others.get(_checksum(route), Stuck()))
+            if _all_overrun(route, stuck.get(route, ()), now):
+                need = max(need, self.long_from if self.long_from < inf else 0.0)
             if need and (not route.need or floor(log2(need)) > floor(log2(route.need))):
                 longer.append(route)
             route.need = need
@@ -164,6 +166,12 @@ def _stuck(route: Account, running: Collection[Job], now: float) -> Stuck:
     jobs = [job for job in running if age_of(job, now) > STUCK * job.predicted]
     done = route.done - min((job.done_before for job in jobs), default=route.done)
     return Stuck(len(jobs), sum(age_of(job, now) for job in jobs), done)
+
+
+def _all_overrun(route: Account, running: Collection[Job], now: float) -> bool:
+    """Whether several of its jobs overrun, and none has ended since they began. That shows sooner."""
+    jobs = [job for job in running if age_of(job, now) > _OVERRUN * job.predicted]
+    return len(jobs) >= _OVERRUNS and 0 < route.done == min(job.done_before for job in jobs)
 
 
 def _need(route: Account, own: Stuck, others: Stuck) -> float:

@@ -85,11 +85,11 @@ class Scheduler:
         job.seq = self.admitted = self.admitted + 1
         if self.closed:
             raise self._turn_away(job, now, "closed")
-        shares = self.shares
-        if now >= shares.review_at:
+        shares, busy = self.shares, len(self._running) + self.withheld
+        if now >= shares.review_at and (now >= shares.calm_until or 2 * busy >= self._slots):
             self.on_review(now, job)
         plain = shares.arrive(job)
-        free = len(self._running) + self.withheld < self._slots
+        free = busy < self._slots
         if not (plain and free) or self._waiting:
             shares.enrol(job)
             if not (self.dry_run or (free and self._may_pass(job, now))):

@@ -24,9 +24,9 @@ from sojourn.runtime.shedding import victim_for
 # Jobs moved to another room at each push or pop: about a millisecond's work.
 _BATCH = 256
 # Running jobs are reviewed once a typical job, and the shares are renewed once in so many reviews.
-_RENEWAL = 8
+_RENEWAL, _CALM = 8, 3  # and once in so many typical jobs, while most slots are free
 # But reviews are this many seconds apart at least, and more with many slots, to ration the CPU.
-_REVIEW_GAP, _GAP_A_SLOT = 0.005, 2e-5
+_REVIEW_GAP, _GAP_A_SLOT = 0.0125, 2e-5
 
 
 class Shares:
@@ -42,7 +42,8 @@ class Shares:
         """All that wait, in the order they joined."""
         self.backlog = 0.0
         """Their predicted seconds of work."""
-        self.review_at = -inf
+        self.review_at = self.calm_until = -inf
+        """When `review` is due; and when it is, if under half of the slots are in use."""
         self.metered, self.has_caps = room.queue.metered, False
         self.root = Node(fairness, self._everyone, room)
         self._classes: list[Account] = []
@@ -81,7 +82,8 @@ class Shares:
 
     def resize(self, slots: int) -> None:
         fairness, rules = self.fairness, self.fairness.rules
-        self._slots, self._reviews, self.review_at = slots, 0, -inf
+        self._slots, self._reviews = slots, 0
+        self.review_at = self.calm_until = -inf
         fairness.reserved = {}
         for cls, account in enumerate(self._classes):
             caps = rules.classes.get(cls) or Caps()
@@ -225,7 +227,8 @@ class Shares:
         if self.metered:
             self._queue_of(job).started(job, now)
         size = job.attained / job.pauses if job.pauses else job.route.need or job.predicted
-        job.charged = min(size, self.demand.horizon)
+        horizon = self.demand.horizon
+        job.charged, job.done_before = size if size < horizon else horizon, job.route.done
         self._charge(job, job.charged, 1)
 
     def stopped(self, job: Job, seconds: float, now: float) -> None:
@@ -251,6 +254,7 @@ class Shares:
         fairness, demand = self.fairness, self.demand
         gap = _REVIEW_GAP + _GAP_A_SLOT * len(running)
         self.review_at = now + max(demand.typical, gap)
+        self.calm_until = now + max(_CALM * demand.typical, _RENEWAL * gap)
         fairness.waiting = len(self.jobs)
         limit = fairness.rules.within or min(filter(None, self.room.queue.plan.patience), default=0)
         was = demand.trouble_since
