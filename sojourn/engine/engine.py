@@ -101,11 +101,12 @@ class Engine:
         try:
             profile = self.predictor.profile(key or "", job.size, self.names[cls], job.features)
             job.predicted, job.spread = profile.predicted, profile.spread
-            if profile.account is None:
-                profile.account = self.scheduler.shares.route(cls, profile.name or self.names[cls])
-            job.route = profile.account
+            if (route := profile.account) is None:
+                name = profile.name or self.names[cls]
+                route = profile.account = self.scheduler.shares.route(cls, name)
+            job.route = route
             job.profile = None if now < profile.skip_until else self.predictor.pick(profile, now)
-            self.observer.arrived(job, now)
+            self.observer.arrived((now, cls, job.predicted, route.number))
             if self.finder is not None and self.scheduler.waiting:
                 self.finder.waits(now)
         except Exception:

@@ -1,11 +1,10 @@
 """Collects observations cheaply, and folds them into the estimators in batches."""
 
-import struct
 import threading
 from collections import deque
 from collections.abc import Sequence
 from math import inf
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,7 +19,7 @@ from sojourn.runtime.job import Job
 _BATCH = 2048
 _LATEST = 16_384  # rows kept of the latest arrivals, and of the latest ends
 _UNSERVED = 2  # for each job in the window, at most
-_pack_arrival = struct.Struct("4d").pack
+_T = TypeVar("_T")
 
 
 class _Latest:
@@ -63,16 +62,12 @@ class Observer:
         self._latest_arrivals, self._latest_ends = _Latest(4), _Latest(len(records.RECORD))
         self._began = inf
         self._patience, self._route_patience = Patience(), Patience("route")
-        self._arrivals: list[bytes] = []
+        self._arrivals: list[float] = []
+        self.arrived = self._arrivals.extend
+        """Takes a job's time of arrival, class, predicted size and route, as a tuple."""
         self._ends: list[bytes] = []
         self._folded: float | None = None
         self._lock = threading.Lock()
-
-    def arrived(self, job: Job, now: float) -> None:
-        route = 0 if job.route is None else job.route.number
-        self._arrivals.append(_pack_arrival(now, job.cls, job.predicted, route))
-        if len(self._arrivals) >= _BATCH:
-            self._fold(now)
 
     def ended(self, job: Job, now: float) -> None:
         row = pack(
@@ -93,7 +88,7 @@ class Observer:
             job.bad_request,
         )
         self._ends.append(row)
-        if len(self._ends) > 2 * _BATCH:  # a long queue drains with no arrivals
+        if len(self._ends) >= _BATCH:
             self._fold(now)
 
     def relabel(self, thresholds: Sequence[float], now: float) -> None:
@@ -149,7 +144,7 @@ class Observer:
             if now == self._folded and not self._arrivals and not self._ends:
                 return  # a snapshot or a scrape reads several things at one moment
             self._folded = now
-            arrivals = np.frombuffer(b"".join(_take(self._arrivals))).reshape(-1, 4)
+            arrivals = np.array(_take(self._arrivals), np.float64).reshape(-1, 4)
             ends = records.to_records(_take(self._ends))
             served = records.served(ends)
             self._estimator.add(arrivals[:, :3], served, now)
@@ -168,7 +163,7 @@ class Observer:
                 self._began = min(self._began, float(arrivals[0, 0]))
 
 
-def _take(rows: list[bytes]) -> list[bytes]:
+def _take(rows: list[_T]) -> list[_T]:
     """Empty `rows` without losing one that another thread appends meanwhile."""
     taken = rows[:]
     del rows[: len(taken)]

@@ -38,7 +38,17 @@ class Account:
 
     __slots__ = (
         *("apart", "arrivals", "asked", "backlog", "born", "cap", "done", "jobs", "key", "kind"),
-        *("name", "need", "number", "overruns", "patience", "places", "running", "sightings"),
+        *(
+            "name",
+            "need",
+            "new",
+            "number",
+            "overruns",
+            "patience",
+            "places",
+            "running",
+            "sightings",
+        ),
         *("tick", "use", "weight"),
     )
 
@@ -49,6 +59,8 @@ class Account:
         self.key: Hashable = None
         self.born = self.tick = tick
         self.sightings = 1
+        self.new = True
+        """Until `Demand.is_new` is first found false of it."""
         self.asked = self.arrivals = 0.0
         """Seconds of work offered, and jobs."""
         self.use = 0.0

@@ -108,7 +108,7 @@ class Demand:
         """The slots that each asks for, and how many like it there are. `newcomers` may be one."""
         sample = self.sample(accounts)
         if newcomers.apart:
-            sample = [(newcomers, 1.0), *(each for each in sample if not self.is_new(each[0]))]
+            sample = [(newcomers, 1.0), *(each for each in sample if not each[0].new)]
         return {account: (self.of(account), many) for account, many in sample}
 
 

@@ -130,6 +130,10 @@ class Job:
     """Belongs to the queue."""
     done_before: int
     """Its route's `done` as it started."""
+    node: Any
+    """Where it waits, once it has."""
+    charged: float
+    """Once it is enrolled, the seconds of its present turn that it has been charged for."""
     outcome: Outcome
 
     def __init__(
@@ -169,13 +173,10 @@ class Job:
         """Seconds on a slot, not counting the present turn."""
         self.pauses = 0
         """How many times it has offered its slot."""
-        # These belong to `Shares`: its accounts, those that it is enrolled in, where it waits, and
-        # the seconds of its present turn that it has been charged for.
+        # These belong to `Shares`: its accounts, and those that it is enrolled in.
         self.route: Any = None
         self.tenant: Any = None
         self.groups: tuple[Any, ...] = ()
-        self.node: Any = None
-        self.charged = 0.0
         self.share: Any = None
         """Belongs to the sharing queues, and outlasts a stay in one."""
         self.reported: float | None = None

@@ -169,7 +169,7 @@ def _stuck(route: Account, running: Collection[Job], now: float) -> Stuck:
 
 
 def _all_overrun(route: Account, running: Collection[Job], now: float) -> bool:
-    """Whether several of its jobs overrun, and none has ended since they began. That shows sooner."""
+    """Whether several of its jobs overrun, and none has ended since. That shows sooner."""
     jobs = [job for job in running if age_of(job, now) > _OVERRUN * job.predicted]
     return len(jobs) >= _OVERRUNS and 0 < route.done == min(job.done_before for job in jobs)
 

@@ -118,7 +118,11 @@ class Scheduler:
     def finish(self, job: Job, now: float, outcome: Outcome) -> None:
         """End `job` wherever it is. Ending it twice does nothing."""
         if job.state == "running":
-            self._stop(job, now)
+            del self._running[job]
+            turn = now - job.resumed
+            job.attained += turn
+            if job.groups or self.shares.metered:
+                self.shares.stopped(job, turn, now)
             job.state, job.outcome = "ended", outcome
             self._on_end(job, now)
             if self._waiting:
@@ -146,7 +150,11 @@ class Scheduler:
         # A metered queue hears of every turn, or a job would be in debt for the time it ran alone.
         if self.dry_run or not queue.preemptive or not (contested or queue.metered):
             return True
-        self._stop(job, now)
+        del self._running[job]
+        turn = now - job.resumed
+        job.attained += turn
+        if job.groups or queue.metered:
+            self.shares.stopped(job, turn, now)
         job.timeout_at = inf
         job.state = "waiting"
         self.shares.push(job)
@@ -205,13 +213,6 @@ class Scheduler:
             return True
         self._idled = now
         return False
-
-    def _stop(self, job: Job, now: float) -> None:
-        del self._running[job]
-        turn = now - job.resumed
-        job.attained += turn
-        if job.groups or self.shares.metered:
-            self.shares.stopped(job, turn, now)
 
     def _end(self, job: Job, now: float, outcome: Outcome) -> None:
         if outcome in ("timeout", "queue_full") and self.shares.at_flow_cap(job):

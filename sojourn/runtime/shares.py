@@ -27,6 +27,7 @@ _BATCH = 256
 _RENEWAL, _CALM = 8, 3  # and once in so many typical jobs, while most slots are free
 # But reviews are this many seconds apart at least, and more with many slots, to ration the CPU.
 _REVIEW_GAP, _GAP_A_SLOT = 0.0125, 2e-5
+_NEWCOMERS = (Kind.NEW_ROUTES, Kind.NEW_TENANTS)
 
 
 class Shares:
@@ -37,7 +38,7 @@ class Shares:
         """Where jobs wait unless they are apart."""
         self.fairness = fairness = Fairness(room)
         self.demand, self._reserve = fairness.demand, fairness.reserve
-        self._everyone = self.demand.everyone
+        self._everyone, self._tenants = self.demand.everyone, fairness.tenants.by_key
         self.jobs: OrderedDict[Job, None] = OrderedDict()
         """All that wait, in the order they joined."""
         self.backlog = 0.0
@@ -69,9 +70,7 @@ class Shares:
                 route.weight = rules.importance[route.key[0]]  # type: ignore[index]
         if rules != old:
             for job in running:
-                self._count_running(job, -1)
-                job.groups = self._groups_of(job, job.predicted)
-                self._count_running(job, 1)
+                self._regroup(job, self._groups_of(job, job.predicted))
             for job in list(self.jobs):
                 self.remove(job)
                 for account in job.groups:
@@ -120,19 +119,20 @@ class Shares:
 
     def arrive(self, job: Job) -> bool:
         """Note what `job` asks for. Return whether a free slot is all that it needs."""
-        route, tick = job.route, self.demand.tick
+        route, everyone = job.route, self._everyone
+        tick = everyone.tick
         if route is None:
             route = job.route = self.route(job.cls, "")
         if route.tick != tick:
             self.fairness.routes.seen(route, tick)
+            route.new = route.new and self.demand.is_new(route)
         size = route.need or job.predicted
         job.done_before = route.done
         route.asked += size
         route.arrivals += 1
-        everyone = self._everyone
         everyone.asked += size
         everyone.arrivals += 1
-        if job.flow is not None or self.fairness.tenants.by_key:
+        if job.flow is not None or self._tenants:
             tenant = job.tenant = self._tenant(job.flow, tick)
             tenant.asked += size
             tenant.arrivals += 1
@@ -144,7 +144,7 @@ class Shares:
         job.groups = groups = self._groups_of(job, size)
         if len(groups) > 1:
             for account in groups:
-                if account.kind is Kind.NEW_ROUTES or account.kind is Kind.NEW_TENANTS:
+                if account.kind in _NEWCOMERS:
                     account.fade(self.demand.tick)
                     account.asked += size
 
@@ -228,8 +228,9 @@ class Shares:
             self._queue_of(job).started(job, now)
         size = job.attained / job.pauses if job.pauses else job.route.need or job.predicted
         horizon = self.demand.horizon
-        job.charged, job.done_before = size if size < horizon else horizon, job.route.done
-        self._charge(job, job.charged, 1)
+        job.charged = size = size if size < horizon else horizon
+        job.done_before = job.route.done
+        self._charge(job, size, 1)
 
     def stopped(self, job: Job, seconds: float, now: float) -> None:
         """`job` ends a turn that lasted `seconds`."""
@@ -278,15 +279,13 @@ class Shares:
         long_from, horizon = self._reserve.long_from, self.demand.horizon
         for job in running:
             turn = now - job.resumed
-            if turn > job.charged + horizon / 16 and job.groups:
+            if job.groups and turn > job.charged + horizon / 16:
                 self._charge(job, turn - job.charged, 0)
                 job.charged = turn
             if (size := max(job.attained + turn, job.route.need)) >= long_from:
                 groups = self._with_length(job, max(size, job.predicted))
                 if groups != job.groups:
-                    self._count_running(job, -1)
-                    job.groups = groups
-                    self._count_running(job, 1)
+                    self._regroup(job, groups)
 
     def _queue_of(self, job: Job) -> Queue:
         """Where its like wait."""
@@ -305,15 +304,16 @@ class Shares:
             return tenants.open(key, name, tick, self.fairness.rules.weights.get(name, 1.0))
         if tenant.tick != tick:
             tenants.seen(tenant, tick)
+            tenant.new = tenant.new and self.demand.is_new(tenant)
         return tenant
 
     def _groups_of(self, job: Job, size: float) -> tuple[Account, ...]:
         fairness, route, tenant = self.fairness, job.route, job.tenant
         groups: tuple[Account, ...] = (route,)
-        if (route.born > 2 or route.on_trial) and self.demand.is_new(route) and not job.cls:
+        if route.new and not job.cls:
             groups = (fairness.new_routes, route)
         if tenant is not None:
-            new = tenant.name not in fairness.rules.weights and self.demand.is_new(tenant)
+            new = tenant.new and tenant.name not in fairness.rules.weights
             groups = (fairness.new_tenants, tenant, *groups) if new else (tenant, *groups)
         if self._classes:
             groups = (self._classes[job.cls], *groups)
@@ -334,7 +334,7 @@ class Shares:
         """Decide whether an account with a waiting job is to wait apart."""
         fairness, alone = self.fairness, len(account.jobs) == 1
         self._note_if_fullest(account)
-        if account.kind is Kind.NEW_ROUTES or account.kind is Kind.NEW_TENANTS:
+        if account.kind in _NEWCOMERS:
             return
         if account.running < fairness.reserved.get(account, 0) or fairness.is_blocked(account):
             self._set_apart(account)
@@ -398,9 +398,15 @@ class Shares:
                 self._offer(account)
 
     @staticmethod
-    def _count_running(job: Job, change: int) -> None:
+    def _regroup(job: Job, groups: tuple[Account, ...]) -> None:
+        """Of a running job."""
+        if not job.groups:
+            job.charged = 0.0
         for account in job.groups:
-            account.running += change
+            account.running -= 1
+        for account in groups:
+            account.running += 1
+        job.groups = groups
 
     def _note_if_fullest(self, account: Account) -> None:
         most = self._fullest.get(account.kind)
