@@ -55,7 +55,9 @@ class Peers:
         stuck = fairness.reserve.stuck if holds_slots else {}
         own.stuck = {key: stuck[key] for key in nlargest(_STUCK_ROUTES, stuck, stuck.__getitem__)}
         own.reserved = [account.running for account in fairness.reserved]
-        own.in_trouble = bool(shares.jobs) and (fairness.watches_routes or self._is_flooded())
+        own.in_trouble = bool(shares.jobs) and (
+            fairness.claims.watches_routes or self._is_flooded()
+        )
         if not any(each.jobs for each in lengths.values()):
             own.ticket = 0
         elif not own.ticket:

@@ -81,7 +81,7 @@ class Account:
         self.done = 0
         """Jobs that ended about as predicted."""
         self.overruns: tuple[float, ...] = ()
-        """The times of its last few jobs, if each outran its prediction."""
+        """The times of its last few jobs, since they began to outrun their prediction."""
         self.patience: tuple[float, float] | None = None
         """What is known of its own clients, for `assumed_patience`."""
 

@@ -5,7 +5,7 @@ latency target if that is longer, so a service whose jobs take minutes is treate
 take milliseconds. *Typical* is the geometric mean of recent jobs' work.
 """
 
-from math import exp, expm1, inf, log
+from math import exp, expm1, log
 
 from sojourn.runtime.accounts import MEMORY, Account, Accounts, Kind
 
@@ -17,7 +17,8 @@ _SHORTEST = 1e-6
 # Trouble begins above one load and ends below the other. A lower start would reorder the bursts of
 # an ordinary day, where the plan does better.
 _TROUBLE, _OVER = 1.1, 0.95
-# A sudden flood is believed after one tick and not five, if it is this many times the capacity.
+# A sudden flood is believed after one tick and not five, if it is this many times the capacity,
+# or if jobs are already overdue.
 _SUDDEN = 1.6
 # Trouble also takes a queue of this many jobs, as a few long ones can make a light load look heavy.
 _FEWEST_WAITING = 8
@@ -55,7 +56,7 @@ class Demand:
         self._log_typical += (log(max(seconds, _SHORTEST)) - self._log_typical) / self._learned
         self.typical = exp(self._log_typical)
 
-    def advance(self, now: float, limit: float, slots: float, waiting: int) -> None:
+    def advance(self, now: float, limit: float, slots: float, waiting: int, overdue: int) -> None:
         """`limit` is how long an answer may take, or 0."""
         jobs = min(max(_JOBS_IN_ALL / slots, _FEWEST_A_TICK), _JOBS_A_TICK)
         self.horizon = horizon = max(jobs * self.typical, limit)
@@ -73,7 +74,8 @@ class Demand:
             self._short_at = self.tick
         self.standing = self.tick - self._short_at > MEMORY
         sudden = self._sudden / max(self._sudden_span, horizon / 2) / slots
-        load = max(everyone.asked / self.span / slots / _TROUBLE, sudden / _SUDDEN)
+        believed = _TROUBLE if overdue >= _FEWEST_WAITING else _SUDDEN
+        load = max(everyone.asked / self.span / slots / _TROUBLE, sudden / believed)
         self.calm = load * _TROUBLE < _OVER
         if self.calm or (not waiting and sudden < _OVER):
             self.trouble_since = None
@@ -103,26 +105,3 @@ class Demand:
             1 + max(missing, 0.0) / small if small and len(accounts.by_number) > len(latest) else 1
         )
         return [(account, many if account.asked < least else 1.0) for account in latest]
-
-    def claims(self, accounts: Accounts, newcomers: Account) -> dict[Account, tuple[float, float]]:
-        """The slots that each asks for, and how many like it there are. `newcomers` may be one."""
-        sample = self.sample(accounts)
-        if newcomers.apart:
-            sample = [(newcomers, 1.0), *(each for each in sample if not each[0].new)]
-        return {account: (self.of(account), many) for account, many in sample}
-
-
-def fair_share(claims: dict[Account, tuple[float, float]], slots: float) -> float:
-    """The slots for each unit of weight, if those who ask for less get what they ask for.
-
-    That is max-min fairness. If all seem to fit, the largest is still taken to ask for too much.
-    """
-    order = sorted(
-        (asked / each.weight, each.weight * many) for each, (asked, many) in claims.items()
-    )
-    weights = sum(weight for _, weight in order)
-    for asked, weight in order:
-        if asked * weights > slots:
-            return slots / weights
-        slots, weights = slots - asked * weight, weights - weight
-    return order[-1][0] * 0.99 if len(order) > 1 else inf

@@ -8,6 +8,7 @@ slots that much shorter jobs ask for. Demoulin et al., "When Idling is Ideal".
 from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from math import floor, inf, log2, sqrt
+from statistics import median
 from typing import NamedTuple
 from zlib import crc32
 
@@ -26,8 +27,9 @@ _SHORTER = 8.0
 """Slots are kept for routes whose jobs are this many times shorter than the least of a length."""
 _VERY = 4
 """From this many lengths above the least that is long, a slot is kept for even a rare short job."""
-_LEAST_SHARE = 0.25
-"""Of the slots, which long jobs may always have. So a route's recovery is seen."""
+_LEAST_SHARE, _WHILE_SLOWED = 0.25, 0.125
+"""Of the slots, which long jobs may always have; and while they are a route's that has slowed. That
+is enough to see its recovery."""
 
 
 class Stuck(NamedTuple):
@@ -60,11 +62,15 @@ def age_of(job: Job, now: float) -> float:
 
 def learn(route: Account, predicted: float, seconds: float, *, complete: bool) -> None:
     """Take a job of `route` that ended."""
-    if seconds > _OVERRUN * predicted:
-        route.overruns = (*route.overruns[1 - _OVERRUNS :], seconds)
+    overran = seconds > _OVERRUN * predicted
+    if overran or (complete and route.need and len(route.overruns) >= _OVERRUNS):
+        # Once it has slowed, its own times stand until the predictor has caught up with them.
+        route.overruns = (*route.overruns[-4:], seconds)
+        if not overran and median(route.overruns) < predicted:
+            route.overruns = ()
     elif complete:
         route.overruns = ()
-        route.done += 1
+    route.done += complete and not overran and not route.overruns
 
 
 class Reserve:
@@ -155,7 +161,13 @@ class Reserve:
         kept = asked + sqrt(asked)
         if asked and 2.0 ** (length - _VERY) > self.long_from:
             kept = max(kept, 1.0)
-        return max(slots - kept, _LEAST_SHARE * slots) if kept >= 1 else inf
+        if any(route.need >= 2.0**length for route in self.slowed):
+            least = _WHILE_SLOWED * slots
+        else:  # long jobs too need more than their mean, if all the work fits
+            own = sum(demand.of(each) for key, each in self.lengths.items() if key > length - 4)
+            fits = asked + own < slots
+            least = max(_LEAST_SHARE * slots, min(own + sqrt(own), slots - max(asked, 1)) * fits)
+        return max(slots - kept, least) if kept >= 1 else inf
 
 
 def _checksum(route: Account) -> int:
@@ -180,7 +192,7 @@ def _need(route: Account, own: Stuck, others: Stuck) -> float:
     That is so only if fewer have ended as predicted since they began, or else they are the tail of
     a healthy route.
     """
-    need = min(route.overruns) if len(route.overruns) == _OVERRUNS else 0.0
+    need = median(route.overruns) if len(route.overruns) >= _OVERRUNS else 0.0
     if own.jobs + others.jobs > max(own.done + others.done, 1):
         return max(need, own.ages + others.ages)
     return need

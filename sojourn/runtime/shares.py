@@ -38,6 +38,7 @@ class Shares:
         """Where jobs wait unless they are apart."""
         self.fairness = fairness = Fairness(room)
         self.demand, self._reserve = fairness.demand, fairness.reserve
+        self._claims = fairness.claims
         self._everyone, self._tenants = self.demand.everyone, fairness.tenants.by_key
         self.jobs: OrderedDict[Job, None] = OrderedDict()
         """All that wait, in the order they joined."""
@@ -144,7 +145,7 @@ class Shares:
         job.groups = groups = self._groups_of(job, size)
         if len(groups) > 1:
             for account in groups:
-                if account.kind in _NEWCOMERS:
+                if account.kind in _NEWCOMERS or account.kind is Kind.LONG:
                     account.fade(self.demand.tick)
                     account.asked += size
 
@@ -164,11 +165,10 @@ class Shares:
 
     def victim(self, job: Job, now: float) -> Job | None:
         """The job to shed from a full queue for `job`, if any."""
-        self.fairness.waiting = len(self.jobs)
         for other in (next(iter(self.jobs), job), next(reversed(self.jobs), job)):
             for account in other.groups:
                 self._note_if_fullest(account)
-        victim = victim_for(job, self.fairness, self._classes, self._fullest, now)
+        victim = victim_for(job, self.fairness, self._classes, self._fullest, len(self.jobs), now)
         return None if victim is job else victim
 
     # The queue.
@@ -179,15 +179,16 @@ class Shares:
         if not job.groups:
             job.groups = self._groups_of(job, job.route.need or job.predicted)
         self.jobs[job] = None
-        predicted, fairness = job.predicted, self.fairness
+        predicted = job.predicted
         self.backlog += predicted
         route = job.route
-        if len(job.groups) == 1 and not (route.apart or fairness.watches_routes):
+        if len(job.groups) == 1 and not (route.apart or self._claims.watches_routes):
             route.jobs[job] = None  # the usual case, by the shortest way
             route.backlog += predicted
             job.node = self.root
             self.room.push(job)
             return
+        job.node = None
         for account in job.groups:
             account.jobs[job] = None
             account.backlog += predicted
@@ -256,14 +257,14 @@ class Shares:
         gap = _REVIEW_GAP + _GAP_A_SLOT * len(running)
         self.review_at = now + max(demand.typical, gap)
         self.calm_until = now + max(_CALM * demand.typical, _RENEWAL * gap)
-        fairness.waiting = len(self.jobs)
         limit = fairness.rules.within or min(filter(None, self.room.queue.plan.patience), default=0)
         was = demand.trouble_since
-        demand.advance(now, limit, slots, max(len(self.jobs), len(running) - self._slots))
+        waiting = max(len(self.jobs), len(running) - self._slots)  # in a dry run, those that would
+        demand.advance(now, limit, slots, waiting, self.room.overdue)
         if not self._reviews % _RENEWAL or was != demand.trouble_since:
             fairness.renew(slots)
             self._enrol_from = -inf if self.has_caps else self._reserve.long_from
-            for newcomers in (fairness.new_routes, fairness.new_tenants):
+            for newcomers in (self._claims.new_routes, self._claims.new_tenants):
                 if newcomers.apart and not newcomers.places:
                     self._moving.extend(newcomers.jobs)
             self._offer_lengths()
@@ -311,10 +312,10 @@ class Shares:
         fairness, route, tenant = self.fairness, job.route, job.tenant
         groups: tuple[Account, ...] = (route,)
         if route.new and not job.cls:
-            groups = (fairness.new_routes, route)
+            groups = (self._claims.new_routes, route)
         if tenant is not None:
             new = tenant.new and tenant.name not in fairness.rules.weights
-            groups = (fairness.new_tenants, tenant, *groups) if new else (tenant, *groups)
+            groups = (self._claims.new_tenants, tenant, *groups) if new else (tenant, *groups)
         if self._classes:
             groups = (self._classes[job.cls], *groups)
         return groups if size < self._reserve.long_from else self._with_length(job, size, groups)
@@ -340,9 +341,11 @@ class Shares:
             self._set_apart(account)
         elif account.kind <= Kind.LONG:
             account.apart &= bool(account.places)
-        elif alone or fairness.is_steady(account):
+        elif alone or self._claims.is_spared(account):
             account.apart = False
-        elif not account.apart and fairness.rules.isolate and fairness.asks_too_much(account):
+        elif account.apart or not fairness.rules.isolate:
+            return
+        elif self._claims.is_too_much(account, len(self.jobs), self.room.depth):
             self._set_apart(account)
 
     def _set_apart(self, account: Account) -> None:

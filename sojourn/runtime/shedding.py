@@ -5,13 +5,19 @@ from collections.abc import Iterator
 from sojourn.runtime.accounts import Account, Kind
 from sojourn.runtime.fairness import Fairness
 from sojourn.runtime.job import Job
+from sojourn.runtime.rules import Rules
 
 # A tenant fills the queue with this many jobs, or half of it.
 _FILLS = 4
 
 
 def victim_for(
-    job: Job, fairness: Fairness, classes: list[Account], fullest: dict[Kind, Account], now: float
+    job: Job,
+    fairness: Fairness,
+    classes: list[Account],
+    fullest: dict[Kind, Account],
+    waiting: int,
+    now: float,
 ) -> Job | None:
     """The waiting job to refuse so that `job` may wait, or None to refuse `job`.
 
@@ -25,7 +31,7 @@ def victim_for(
     for account in sorted(lesser, key=lambda each: each.weight):
         if not _within_reserve(account, fairness) and (other := _last(account, fairness, now)):
             return other
-    for account, own in _fillers(job, fairness, fullest):
+    for account, own in _fillers(job, fairness.rules, fullest, waiting / 2):
         other = _last(account, fairness, now, only_overdue=own)
         if other is None or importance[other.cls] > importance[job.cls]:
             continue
@@ -35,10 +41,9 @@ def victim_for(
 
 
 def _fillers(
-    job: Job, fairness: Fairness, fullest: dict[Kind, Account]
+    job: Job, rules: Rules, fullest: dict[Kind, Account], half: float
 ) -> Iterator[tuple[Account, bool]]:
     """Those to shed from, each with whether it is the job's own."""
-    rules, half = fairness.rules, fairness.waiting / 2
     kinds = [Kind.TENANT] if rules.sheds_by_flow and job.tenant else []
     if rules.isolate:
         kinds = [Kind.NEW_TENANTS, *kinds, Kind.NEW_ROUTES, Kind.ROUTE]
