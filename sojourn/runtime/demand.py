@@ -86,7 +86,7 @@ class Demand:
         """The slots that it asks for, with those that it would take to clear its backlog."""
         account.fade(self.tick)
         asked = account.need * account.arrivals or account.asked
-        return (asked + account.backlog) / self.span
+        return max(asked + account.backlog, 0.0) / self.span
 
     def is_new(self, account: Account) -> bool:
         """Whether it is hardly known, or came with the trouble."""

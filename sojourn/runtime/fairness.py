@@ -99,7 +99,7 @@ class Fairness:
         kind = account.kind
         if self._by_use(kind) and (kind > Kind.LONG or self.demand.trouble_since is not None):
             rival = passed.tenant if Kind.LONG < kind < Kind.NEW_ROUTES else passed.route
-            if kind >= Kind.NEW_ROUTES and self.claims.is_spared(passed.route):
+            if kind >= Kind.NEW_ROUTES and passed.route in self.claims.steady:
                 return owed
             return owed or self._used(account) < self._used(rival or passed.route)
         queue, oldest = self.room.queue, next(iter(account.jobs))

@@ -362,12 +362,13 @@ class Shares:
             job.node.room.remove(job)
             job.node.count(-1)
             if job.route.need >= self._reserve.long_from:
-                for account in job.groups:
-                    if account.kind is Kind.LONG:
-                        del account.jobs[job]
-                job.groups = self._with_length(job, job.route.need)
-                for account in job.groups:
+                before, job.groups = job.groups, self._with_length(job, job.route.need)
+                for account in set(before).difference(job.groups):
+                    del account.jobs[job]
+                    account.backlog = max(account.backlog - job.predicted, 0.0)
+                for account in set(job.groups).difference(before):
                     account.jobs[job] = None
+                    account.backlog += job.predicted
             self._place(job)
 
     def _place(self, job: Job) -> None:

@@ -46,6 +46,7 @@ def check(engine, live, strict):
     assert scheduler.shares.backlog == pytest.approx(sum(j.predicted for j in waiting), abs=1e-6)
     for account in {each for job in live for each in job.groups}:
         assert account.running == sum(account in job.groups for job in running)
+        assert account.backlog == pytest.approx(sum(j.predicted for j in account.jobs), abs=1e-6)
         assert set(account.jobs) == {job for job in waiting if account in job.groups}
 
     def most(cap):
