@@ -154,7 +154,7 @@ class Slowdown:
         total = slow = own = theirs = 0.0
         for kind, (jobs, root, work) in timings.items():
             if (other := (self._usual if to is None else to).get(kind)) and other.jobs:
-                weight = work * other.jobs / (other.jobs + 1)
+                weight = work / self._usual.get(kind, other).root * other.jobs / (other.jobs + 1)
                 total += weight
                 slow += weight * 2 * log(root / other.root)
                 own += weight * weight * self.variance / jobs
