@@ -8,43 +8,22 @@ limit can tell, as in Cardwell et al., "BBR: Congestion-Based Congestion Control
 
 import logging
 from math import ceil, exp, inf, log, sqrt
-from typing import NamedTuple
 
 from sojourn.controllers.refusals import Refusals
-from sojourn.controllers.slowdown import TWICE, Round, Slowdown
+from sojourn.controllers.slowdown import AIM, PRECISE, QUICK, SLOW, TWICE, Round, Slowdown
+from sojourn.controllers.trial import Trial
 from sojourn.runtime.job import Job
+from sojourn.runtime.reserve import STUCK
 from sojourn.runtime.scheduler import Scheduler
 
-_QUICK, _AIM, _SLOW = log(1.1), log(1.25), log(1.4)
-"""The limit rises below the first slowdown, falls above the last, and aims at the one between.
-Higher ones buy throughput with waiting inside the service."""
-_PRECISE, _FEWEST_JOBS, _MOST_JOBS = 0.035, 6, 600
-"""A round ends at this standard error, or so many jobs. Longer ones are steadier, and slower."""
-_COVERED = 0.75
-"""Of its work must have ended first, as quick routes may not need what the others are short of."""
 _STEPS = (1.2, 1.2, 1.5, 2.0)
 """The factor of each rise in a row."""
 _HEADROOM = 3
 """Until the service is seen to be full, the limit keeps to this many times the jobs in flight."""
-_TRIAL, _DEEPEST = 0.6, 0.25
-"""A trial lets between these shares of the jobs run. Less is clearer, and idles more."""
 _SOON, _SELDOM = 40, 256
-"""Typical jobs' time until the next trial, after one that changed the usual times, or did not."""
-_SPARED = 6
-"""It is never sooner than this many times as long as the last one took."""
+"""Typical jobs' time until the next trial, after one that changed the usual times, or did not.
+It is also at least a tenth of so many times as long as that one took."""
 _LOG_GAP = 10.0  # seconds, for a reader's sake
-
-
-class _Trial(NamedTuple):
-    before: Round
-    back: int
-    """The limit to go back to, if fewer jobs at once prove to be no quicker."""
-    was_full: bool
-    planned: bool
-    mixed: bool
-    """Whether the service may have changed during `before`."""
-    crowded: Round | None = None
-    """The last round that a cut proved to have had too many jobs."""
 
 
 class LimitFinder:
@@ -56,12 +35,17 @@ class LimitFinder:
         self._scheduler, self._slowdown, self._refusals = scheduler, Slowdown(), Refusals()
         self._stuck: set[Job] = set()
         """These get slots on top of the limit: one route that slows is not a full service."""
-        self._full = self._checked = False
-        self._trial: _Trial | None = None
+        self._full = False
+        """Whether the limit is at what the service takes, and not just ahead of the demand."""
+        self._checked = False
+        """Whether the usual times are those of a service with room."""
+        self._trial: Trial | None = None
         self._last: Round | None = None
         self._moves, self._moved_from = 0, 0  # rises or, below zero, falls in a row
-        self._events = self._queued = self._rest = 0
-        self._check_at = self._spared_until = self._waited_at = self._log_at = -inf
+        self._events = 0  # since the last look
+        self._queued = 0  # jobs of this round that ended while others waited
+        self._rest = 0  # jobs that must end before the next rise
+        self._check_at = self._spared_until = self._waited_at = self._ended_at = self._log_at = -inf
         self._logged = self.limit
 
     def resize(self, slots: int, most: int, now: float) -> None:
@@ -71,23 +55,28 @@ class LimitFinder:
             self._move(slots, now, "It was set, or restored.", full=False)
 
     def waits(self, now: float) -> None:
+        if not self._full and (oldest := next(iter(self._scheduler.running), None)):
+            silence = now - max(self._ended_at, oldest.started)
+            if silence > STUCK * (self._slowdown.typical or oldest.predicted):
+                self._set(self.limit + 2, "Jobs waited behind others that may be streams.")
         self._look(now)
         self._scheduler.grant(now)
 
     def ended(self, job: Job, seconds: float, now: float, *, ok: bool) -> None:
         """Call it while `job` still counts as running."""
-        running = self._running()
+        running, self._ended_at = self._running(), now
         if job.too_much:
             limit = self._refusals.refused(job, now, running, self.limit, self._slowdown.typical)
             self._heed(limit, now, running)
         elif job in self._stuck:
             self._stuck.remove(job)
+            self._slowdown.meet(job, seconds)
             self._set(self.limit)
         elif seconds > 0:
             self._rest -= 1
             if self._waiting() and 2 * running >= self.limit:
                 self._waited_at, self._queued = now, self._queued + 1
-            quick = self._slowdown.add(job, seconds, now, running, ok=ok) < _SLOW
+            quick = self._slowdown.add(job, seconds, now, running, ok=ok) < SLOW
             if ok:
                 self._heed(self._refusals.accepted(job, self.limit), now, running)
                 if quick and not self._full and _HEADROOM * running > self.limit:
@@ -102,71 +91,73 @@ class LimitFinder:
 
     def _look(self, now: float, ending: Job | None = None) -> None:
         """It costs a step for each job in the round, so the more there are, the rarer it is."""
-        slowdown, stuck = self._slowdown, self._stuck
+        slowdown, stuck, trial = self._slowdown, self._stuck, self._trial
         self._events += 1
         if 4 * self._events < max(len(slowdown.crowds), len(self._scheduler.running)):
             return
         running = [job for job in self._scheduler.running if job is not ending]
         stuck = {job for job in running if job in stuck or slowdown.is_stuck(job, now)}
-        if len(stuck) > max(len(self._stuck), 2):
+        if len(stuck) > max(len(self._stuck), 2) and not trial:
             self.reason = "Room was made for stuck jobs, as the other routes are quick."
         self._events, self._stuck = 0, stuck
         self._set(self.limit)
-        if len(slowdown.crowds) >= _FEWEST_JOBS:
-            seen = slowdown.read(
-                [job for job in running if job not in stuck], now, hasty=not self._trial
-            )
-            long = len(slowdown.crowds) >= _MOST_JOBS + 8 * seen.running
-            jobs = sum(timing.jobs for timing in seen.timings.values())
-            if long or jobs >= max(_FEWEST_JOBS, min(seen.running / 2, 64)):
-                (self._judge if self._trial is None else self._judge_trial)(seen, now, long)
+        seen = slowdown.read([job for job in running if job not in stuck], now, hasty=not trial)
+        if seen is not None and trial is None:
+            self._judge(seen, now)
+        elif seen is not None and trial is not None:
+            verdict = trial.judge(seen, slowdown, self.limit)
+            if verdict == "cut":
+                self._cut(trial, now, self.reason)
+            elif verdict == "end":
+                self._conclude(trial, seen, now)
         slots = self._scheduler.slots
         far = abs(slots - self._logged) > 1 + min(slots, self._logged) / 2
         if far and now >= self._log_at and not self._trial:
             logging.getLogger("sojourn").info("the limit is now %d slots. %s", slots, self.reason)
             self._logged, self._log_at = slots, now + _LOG_GAP
 
-    def _judge(self, seen: Round, now: float, long: bool) -> None:
+    def _judge(self, seen: Round, now: float) -> None:
         slow, crowds, limit = seen.slow, self._slowdown.crowds, self.limit
-        if not long and seen.covered < _COVERED:
+        if not seen.whole:
             if seen.least - 2 * seen.error > TWICE:
                 self._fall(seen, now)
             return
-        done = long or seen.noise < max(_PRECISE, 0.15 / seen.running)
+        done = seen.long or seen.noise < max(PRECISE, 0.15 / seen.running)
+        # While little is known of the usual times, short rounds learn them soon.
         done |= seen.error == inf or (not self._full and seen.error > 2 * seen.noise > 0.1)
         # Clients that each wait for an answer make no queue here, however full the service is.
         pressed = seen.running >= 0.96 * max(crowds) > 2
         pressed |= self._full and 2 * self._queued > len(crowds)
         doubt = (1 if done and self._full else 3) * (seen.noise if self._moves > 0 else seen.error)
-        too_slow = slow > max(_SLOW if pressed or self._queued else TWICE, _AIM + doubt)
+        too_slow = slow > max(SLOW if pressed or self._queued else TWICE, AIM + doubt)
         too_slow &= self._full or seen.error < 0.2 or slow - doubt > TWICE
         # The doubt in the usual times counts for a rise, or too low a guess would hold for good.
-        quick = slow < _QUICK + max(0.25 / limit, min(sqrt(seen.error**2 - seen.noise**2), _QUICK))
-        quick &= done or slow < _AIM - 2 * seen.noise
-        due, faster = now >= self._check_at and self._moves <= 0, slow < -_AIM - 2 * seen.noise
+        quick = slow < QUICK + max(0.25 / limit, min(sqrt(seen.error**2 - seen.noise**2), QUICK))
+        quick &= done or slow < AIM - 2 * seen.noise
+        due, faster = now >= self._check_at and self._moves <= 0, slow < -AIM - 2 * seen.noise
         if too_slow and seen.running >= 1.5:
             self._fall(seen, now)
         elif (due or faster) and pressed and seen.running >= 1.5:
             self._slowdown.learn(seen.timings, slow, below=1)
             if self._last is not None and self._last.noise < seen.noise and not faster:
                 seen = self._last
-            trial = _Trial(seen, limit, self._full, planned=due, mixed=not due)
+            trial = Trial(seen, limit, self._full, not self._checked, planned=due, mixed=not due)
             self._cut(trial, now, "A short trial checks whether fewer jobs at once are quicker.")
         elif quick and self._full and self._queued and self._rest <= 0 and limit < self.most:
             self._rise(seen, now)
         elif done:
-            if self._moves > 0 or slow < _AIM + seen.noise:
+            if self._moves > 0 or slow < AIM + seen.noise:
                 self._moves = 0
             self._end_round(seen, now)
             self._full &= now - self._waited_at < 2 * _SELDOM * self._slowdown.typical
-            if not pressed and seen.error < inf and abs(slow) < _QUICK:
+            if not pressed and seen.error < inf and abs(slow) < QUICK:
                 self._checked = True
             if due and self._checked:
                 self._plan_check(_SOON, now)
 
     def _end_round(self, seen: Round, now: float) -> bool:
         """Return whether the limit may rise."""
-        if seen.running < 1.5 or (not self._full and seen.slow < _AIM + 2 * seen.error):
+        if seen.running < 1.5 or (not self._full and seen.slow < AIM + 2 * seen.error):
             # Known times may fall but not rise, or a load that creeps up would come to be usual.
             self._slowdown.learn(seen.timings, below=inf if seen.slow < 0 else 128)
         else:
@@ -177,12 +168,12 @@ class LimitFinder:
 
     def _rise(self, seen: Round, now: float) -> None:
         rises, limit = max(self._moves, 0), self.limit
-        if seen.slow < -_QUICK - seen.noise:  # the usual times may be too long
+        if seen.slow < -QUICK - seen.noise:  # the usual times may be too long
             self._check_at = min(self._check_at, self._spared_until)
         if self._end_round(seen, now):
             higher = max(round(limit * _STEPS[min(rises, len(_STEPS) - 1)]), limit + 1)
             self._move(higher, now, "Jobs waited while the service had room.")
-            self._moves, self._moved_from = rises + 1 if seen.slow < _QUICK else 1, limit
+            self._moves, self._moved_from = rises + 1 if seen.slow < QUICK else 1, limit
 
     def _fall(self, seen: Round, now: float) -> None:
         """Undo a rise, or follow a small change. The rest need a trial."""
@@ -193,56 +184,25 @@ class LimitFinder:
             self._move(min(lower, self.limit - 1), now, why, rest=True)
             self._moves, self._moved_from = min(moves, 0) - 1, back
         else:
-            self._cut(_Trial(seen, back, self._full, planned=False, mixed=True), now, why)
+            trial = Trial(seen, back, self._full, not self._checked, planned=False, mixed=True)
+            self._cut(trial, now, why)
 
-    def _cut(self, trial: _Trial, now: float, why: str) -> None:
-        before = trial.before
-        share = (1.0 if trial.was_full and trial.mixed else 1.5) / exp(before.least)
-        if not self._checked and before.running > 8:  # the usual times may be far too long
-            share = min(share, 0.4 if trial.crowded else 0.5)
-        lower = round(before.running * min(max(share, _DEEPEST), _TRIAL))
-        self._move(min(lower, ceil(before.running) - 1), now, why)
+    def _cut(self, trial: Trial, now: float, why: str) -> None:
+        self._move(trial.next_limit(), now, why)
         self._trial = trial
 
-    def _judge_trial(self, seen: Round, now: float, long: bool) -> None:
-        trial, slowdown = self._trial, self._slowdown
-        assert trial is not None
-        running, jobs = min(seen.running, self.limit), len(slowdown.crowds)
-        cut = log(trial.before.running / running)
-        fall, error, _ = slowdown.compare(trial.before.timings, seen.timings)
-        changed = abs(seen.slow) > max(2.5 * seen.error, _QUICK) or not self._checked
-        cured = not (trial.planned or changed) and trial.before.least > TWICE
-        cured &= abs(seen.slow) + seen.error < _SLOW
-        done = cured or jobs > (64 if fall < 0.55 * cut else 256) + 6 * running
-        done |= jobs >= 24 and seen.noise < max(_PRECISE * (1 if changed else 2), 0.16 / running)
-        if not (trial.was_full or trial.crowded or (trial.mixed and seen.slow > _AIM)):
-            done |= fall + 1.5 * error < cut / 2  # it is likely healthy, and is being held up
-        done = long or (done and seen.covered >= _COVERED)
-        crowded = fall - (0 if done else error) > (0.55 if changed else 0.8) * cut
-        if not self._checked and not trial.crowded:
-            crowded |= -seen.slow > max(_QUICK, 2 * seen.error)
-        unclear = trial.mixed and seen.slow > _SLOW + 2 * seen.error
-        unclear |= -fall > _SLOW + 2 * error
-        ready = done or seen.covered >= _COVERED or seen.slow > TWICE
-        if ready and (crowded or unclear) and not cured and self.limit > 1:
-            proved = trial.before if crowded else trial.crowded
-            self._cut(trial._replace(before=seen, mixed=False, crowded=proved), now, self.reason)
-        elif done:
-            if fall > max(_QUICK, error) and not trial.crowded:
-                trial = trial._replace(crowded=trial.before)
-            self._conclude(trial, seen, now, changed=changed)
-
-    def _conclude(self, trial: _Trial, seen: Round, now: float, *, changed: bool) -> None:
+    def _conclude(self, trial: Trial, seen: Round, now: float) -> None:
         """The service was not full during `seen`, so those are its usual times."""
-        slowdown, low = self._slowdown, self.limit
-        self._spared_until = now + _SPARED * (now - slowdown.since)
+        slowdown, low, changed = self._slowdown, self.limit, trial.changed
+        gap = _SOON if changed else _SELDOM
+        self._spared_until = now + gap / 10 * (now - slowdown.since)
         if changed:
             slowdown.doubt(seen.slow)
         # Other processes may have filled it meanwhile, so a small rise is not fully believed.
         unsure = changed and 0 < seen.slow < TWICE
         if changed or trial.planned:
             slowdown.learn(seen.timings, seen.slow / 3 * unsure)
-            self._plan_check(_SOON if changed else _SELDOM, now)
+            self._plan_check(gap, now)
         if crowded := trial.crowded:
             slow, _, noise = slowdown.compare(crowded.timings)
             least = crowded._replace(slow=slow).least - min(noise, 1) / 2
@@ -288,4 +248,4 @@ class LimitFinder:
 
 
 def _above(knee: float) -> int:
-    return int(knee * exp(_AIM) + 0.4)
+    return int(knee * exp(AIM) + 0.4)

@@ -8,7 +8,11 @@ from typing import NamedTuple
 from sojourn.runtime.job import Job
 from sojourn.runtime.reserve import STUCK
 
-TWICE = log(2)
+QUICK, AIM, SLOW, TWICE = log(1.1), log(1.25), log(1.4), log(2)
+"""Slowdowns. The limit rises below the first, aims at the second and falls above the third. Higher
+ones buy throughput with waiting inside the service."""
+PRECISE, _FEWEST_JOBS, _MOST_JOBS = 0.035, 6, 600
+"""A round ends at this standard error, or so many jobs. Longer ones are steadier, and slower."""
 _MOST_KINDS = 4096
 _MEMORY = 256
 """A usual time is that of about this many jobs."""
@@ -21,7 +25,7 @@ class Timing(NamedTuple):
     root: float
     """The mean square root of their seconds, which neither tail can rule."""
     work: float = 0.0
-    """The slot time that they ask for, which is what they count by."""
+    """The slot time that they ask for."""
 
 
 Timings = dict[Hashable, Timing]
@@ -41,6 +45,13 @@ class Round(NamedTuple):
     """Its standard error."""
     noise: float
     """The part of that which more jobs in this round would lower."""
+    long: bool
+    """It has had as many jobs as are worth waiting for."""
+
+    @property
+    def whole(self) -> bool:
+        """Quick routes end first, and may not need what the others are short of."""
+        return self.long or self.covered > 0.75
 
     @property
     def least(self) -> float:
@@ -61,7 +72,7 @@ class Slowdown:
     """Times the jobs of the present round, and remembers the usual time of each kind."""
 
     def __init__(self) -> None:
-        self.variance = self._usual_variance = 0.25
+        self.variance = self.usual_variance = 0.25
         """About that of the logarithm of a job's time, within its kind."""
         self.typical = 0.0
         """The usual seconds of the jobs that take most of the slot time."""
@@ -85,10 +96,7 @@ class Slowdown:
         if kind not in self._usual and ok:
             if not self._usual:  # jobs that came together to an idle service are unlike the rest
                 self.since, self.typical = now, seconds
-            elif len(self._usual) >= _MOST_KINDS:
-                del self._usual[oldest := next(iter(self._usual))]
-                self._overtakers.pop(oldest, None)
-            self._usual[kind] = Timing(0, root)
+            self._add_kind(kind, root)
         jobs, usual, _ = self._usual.get(kind) or (0, inf, 0)
         # One that was cut short shows only that the work takes at least so long.
         if (not ok and root < usual) or (seconds > STUCK * usual**2 and self.is_stuck(job, now)):
@@ -99,7 +107,7 @@ class Slowdown:
             self._overtaker = max(self._overtaker, job.started)
         if jobs > 4:
             self._lately += (max(slow, -TWICE) - self._lately) / 8
-            if self._lately > TWICE + self._usual_variance and not self._alarmed:
+            if self._lately > TWICE + self.usual_variance and not self._alarmed:
                 self.restart(max(job.started, self.since))  # what came before would dilute it
                 self._alarmed = True
             self._alarmed &= self._lately > TWICE / 2
@@ -108,6 +116,17 @@ class Slowdown:
             self.crowds.append(running)
         return slow - log(STUCK) / (1 + jobs)  # the first to end may be the quickest by far
 
+    def meet(self, job: Job, seconds: float) -> None:
+        """Take a job that was stuck. If little is known of its kind, that may be usual for it."""
+        if (kind := _kind(job)) not in self._usual or self._usual[kind].jobs < 1:
+            self._add_kind(kind, sqrt(seconds))
+
+    def _add_kind(self, kind: Hashable, root: float) -> None:
+        if len(self._usual) >= _MOST_KINDS:
+            del self._usual[oldest := next(iter(self._usual))]
+            self._overtakers.pop(oldest, None)
+        self._usual[kind] = Timing(0, root)
+
     def is_stuck(self, job: Job, now: float) -> bool:
         """Whether it is far past its time, as are its kind, while other kinds are quick."""
         kind = _kind(job)
@@ -115,15 +134,17 @@ class Slowdown:
         usual = self._usual[kind].root ** 2 if kind in self._usual else self.typical
         return overtaken and self._lately < TWICE and now - job.started > STUCK * usual
 
-    def read(self, running: Collection[Job], now: float, *, hasty: bool) -> Round:
+    def read(self, running: Collection[Job], now: float, *, hasty: bool) -> Round | None:
         """Short jobs end first, so only those count that began long enough ago to have ended.
 
-        With `hasty`, all count of a kind that is very slow even so.
+        With `hasty`, all count of a kind that is very slow even so. None if too few count.
         """
+        if len(self.crowds) < _FEWEST_JOBS:
+            return None
         unfinished = defaultdict(list)
         for job in running:
             unfinished[_kind(job)].append(job.started)
-        reach = 1.05 + sqrt(min(self.variance, self._usual_variance))  # two deviations of a root
+        reach = 1.05 + sqrt(min(self.variance, self.usual_variance))  # two deviations of a root
         timings: Timings = {}
         asked = squares = lengths = freedom = 0.0
         for kind in dict.fromkeys((*self._ended, *unfinished)):
@@ -144,13 +165,22 @@ class Slowdown:
                 timings[kind] = Timing(len(roots), mean := sum(roots) / len(roots), work)
                 squares += 4 * sum((root / mean - 1) ** 2 for root in roots)
                 freedom += len(roots) - 1
-        self.variance = (squares + 16 * self._usual_variance) / (freedom + 16)
+        self.variance = (squares + 16 * self.usual_variance) / (freedom + 16)
         self.typical += (lengths / asked - self.typical) / 3 if lengths else 0.0
         covered = sum(timing.work for timing in timings.values()) / (asked or 1)
-        return Round(timings, covered, sum(self.crowds) / len(self.crowds), *self.compare(timings))
+        crowd = sum(self.crowds) / len(self.crowds)
+        long = len(self.crowds) >= _MOST_JOBS + 8 * crowd
+        seen = Round(timings, covered, crowd, *self.compare(timings), long)
+        # The first few to end lean short, the more so as times vary, but cannot feign slowness.
+        varied = 0 if seen.slow > 2 * TWICE else max(self.variance, self.usual_variance)
+        enough = freedom + len(timings) >= max(_FEWEST_JOBS + 32 * varied, min(crowd / 2, 64))
+        return seen if enough or long else None
 
     def compare(self, timings: Timings, to: Timings | None = None) -> tuple[float, float, float]:
-        """How much slower `timings` are than the usual or `to`, in the last terms of `Round`."""
+        """How much slower `timings` are than the usual or `to`: a `Round`'s slow, error, noise.
+
+        A kind counts by its jobs and the root of their time: a queue hurts short jobs most.
+        """
         total = slow = own = theirs = 0.0
         for kind, (jobs, root, work) in timings.items():
             if (other := (self._usual if to is None else to).get(kind)) and other.jobs:
@@ -166,7 +196,7 @@ class Slowdown:
     def learn(self, timings: Timings, slow: float = 0.0, below: float = inf) -> None:
         """Take `timings`, less `slow`, as usual for the kinds known from `below` so many jobs."""
         if not slow:
-            self._usual_variance = (self._usual_variance + self.variance) / 2
+            self.usual_variance = (self.usual_variance + self.variance) / 2
         for kind, (jobs, root, _) in timings.items():
             usual = self._usual.pop(kind, Timing(0, root))
             if usual.jobs < below:

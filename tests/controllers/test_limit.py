@@ -162,3 +162,16 @@ def test_handlers_that_block_the_loop_come_to_wait_where_they_can_be_ordered():
     stats = virtual.run(main())
     assert stats.slots <= 3
     assert stats.waiting > 100
+
+
+def test_streams_that_never_end_are_let_in_from_a_cold_start():
+    service = Service().play([Phase(100, PLENTY, load=3, routes={"GET /events": (1, 6000)})])
+    scheduler = service.engines[0].scheduler
+    assert len(scheduler.running) > 400
+    assert scheduler.waiting <= 2
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_healthy_service_with_a_heavy_tail_is_never_limited(seed):
+    service = Service(seed=seed, spread=1.5).play([Phase(200, PLENTY, load=0.0008, routes=SHOP)])
+    assert waits(service).max() == 0
