@@ -47,6 +47,7 @@ class Account:
             "patience",
             "places",
             "running",
+            "seen_at",
             "sightings",
         ),
         *("tick", "use", "weight"),
@@ -57,7 +58,7 @@ class Account:
         self.number = next(_numbers)
         """Stands for it in the rows of the estimators."""
         self.key: Hashable = None
-        self.born = self.tick = tick
+        self.born = self.seen_at = self.tick = tick
         self.sightings = 1
         self.new = True
         """Until `Demand.is_new` is first found false of it."""
@@ -125,6 +126,7 @@ class Accounts:
     def seen(self, account: Account, tick: float) -> None:
         """Bring up to date an account that has a new job. It may have been forgotten."""
         account.fade(tick)
+        account.seen_at = tick
         if account in self._regulars:
             self._regulars.move_to_end(account)
             return

@@ -101,7 +101,7 @@ class Claims:
     def is_over_share(self, account: Account) -> bool:
         """By demand alone, as in a dry run. Any thread may ask."""
         fair = self._fair[account.kind] * account.weight * self._demand.span
-        fresh = account.tick > self._demand.tick - 1
+        fresh = account.seen_at > self._demand.tick - 1
         return fresh and account.asked > fair and not self.is_spared(account)
 
     def yields(self, account: Account) -> bool:
@@ -112,7 +112,7 @@ class Claims:
             _UNLIKE * other.asked / other.weight < asked
             or (route and 2 * other.size < account.size)
             for other in (self.routes if route else self.tenants).latest(16)
-            if other.tick > self._demand.tick - 2
+            if other.seen_at > self._demand.tick - 2
         )
 
     def _asked(self, accounts: Accounts, newcomers: Account) -> _Asked:

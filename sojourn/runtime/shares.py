@@ -124,7 +124,7 @@ class Shares:
         tick = everyone.tick
         if route is None:
             route = job.route = self.route(job.cls, "")
-        if route.tick != tick:
+        if route.seen_at != tick:
             self.fairness.routes.seen(route, tick)
             route.new = route.new and self.demand.is_new(route)
         size = route.need or job.predicted
@@ -303,7 +303,7 @@ class Shares:
         if tenant is None:
             name = "" if flow is None else str(flow)
             return tenants.open(key, name, tick, self.fairness.rules.weights.get(name, 1.0))
-        if tenant.tick != tick:
+        if tenant.seen_at != tick:
             tenants.seen(tenant, tick)
             tenant.new = tenant.new and self.demand.is_new(tenant)
         return tenant
