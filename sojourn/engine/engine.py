@@ -31,6 +31,7 @@ from sojourn.runtime.job import Job, Outcome
 from sojourn.runtime.plan import Plan
 from sojourn.runtime.queues import without_preemption
 from sojourn.runtime.scheduler import Scheduler
+from sojourn.runtime.shares import LOOSE
 
 # A snapshot is taken on the event loop, so it copies no more unfinished jobs than this.
 _SNAPSHOT_JOBS = 1024
@@ -218,7 +219,9 @@ class Engine:
             max(self.config.controller.half_life, shares.demand.horizon),
         )
         lately = Lately.of(ended, since, now, shares.demand.typical)
-        waiting = list(islice(shares.jobs, 256)) + list(islice(reversed(shares.jobs), 256))
+        waiting = dict.fromkeys(
+            list(islice(shares.jobs, LOOSE)) + list(islice(reversed(shares.jobs), LOOSE))
+        )
         name = partial(name_of, named=self.config.flows.weights)
 
         def groups(column: str, accounts: dict[float, Account]) -> list[GroupStats]:

@@ -99,7 +99,9 @@ class Lately:
         chosen = (numbers[np.argsort(-score)[:_LOOKED_AT]].tolist() for score in scores)
         candidates = [accounts.get(number) for each in chosen for number in each]
         candidates += sorted(on_slots, key=lambda each: -len(on_slots[each]))[:_LOOKED_AT]
-        queued = dict.fromkeys(getattr(job, column) for job in waiting)
+        queued: dict[Account, list[Job]] = defaultdict(list)  # with the jobs that are not enrolled
+        for job in waiting:
+            queued[getattr(job, column)] += () if job.groups else (job,)
         by_name: dict[str, list[Account]] = defaultdict(list)
         for account in filter(None, dict.fromkeys((*candidates, *islice(queued, 4 * _LOOKED_AT)))):
             by_name[name(account)].append(account)
@@ -112,12 +114,13 @@ class Lately:
         for shown, members in by_name.items():
             own = np.isin(numbers, [each.number for each in members])[index]
             jobs = [job for each in members for job in on_slots.get(each, ())]
-            oldest = [job for each in members for job in list(islice(each.jobs, 1))]
+            loose = [job for each in members for job in queued.get(each, ())]
+            oldest = loose + [job for each in members for job in list(islice(each.jobs, 1))]
             groups.append(
                 GroupStats(
                     shown,
                     running=len(jobs),
-                    waiting=sum(len(each.jobs) for each in members),
+                    waiting=len(loose) + sum(len(each.jobs) for each in members),
                     held_back=next(filter(None, map(held_back, members)), None),
                     longest_run=max((age_of(job, self.now) for job in jobs), default=0.0),
                     longest_wait=max((self.now - job.arrival for job in oldest), default=0.0),

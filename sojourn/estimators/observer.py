@@ -1,5 +1,6 @@
 """Collects observations cheaply, and folds them into the estimators in batches."""
 
+import struct
 import threading
 from collections import deque
 from collections.abc import Sequence
@@ -144,7 +145,8 @@ class Observer:
             if now == self._folded and not self._arrivals and not self._ends:
                 return  # a snapshot or a scrape reads several things at one moment
             self._folded = now
-            arrivals = np.array(_take(self._arrivals), np.float64).reshape(-1, 4)
+            numbers = _take(self._arrivals)
+            arrivals = np.frombuffer(struct.pack(f"{len(numbers)}d", *numbers)).reshape(-1, 4)
             ends = records.to_records(_take(self._ends))
             served = records.served(ends)
             self._estimator.add(arrivals[:, :3], served, now)

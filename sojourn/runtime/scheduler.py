@@ -91,6 +91,12 @@ class Scheduler:
         plain = shares.arrive(job)
         free = busy < self._slots
         if not (plain and free) or self._waiting:
+            if (
+                plain
+                and not (free or self.dry_run)
+                and shares.join_loosely(job, now, self.max_queue)
+            ):
+                return False
             shares.enrol(job)
             if not (self.dry_run or (free and self._may_pass(job, now))):
                 displaced = self.make_room(job, now)

@@ -3,11 +3,12 @@
 The plan decides who goes first on an ordinary day, and this decides who yields on a bad one. It
 answers four questions: may this job start, which is next, what has been released, and who is shed.
 A job that finds a slot free costs one addition to its route's and its tenant's demand. Only a job
-that waits, is long or has a cap is *enrolled* in its accounts.
+that is long, has a cap, or waits where there could be trouble is *enrolled* in its accounts.
 """
 
 from collections import OrderedDict, deque
 from collections.abc import Collection, Hashable
+from itertools import islice
 from math import inf
 
 from sojourn.runtime import reserve
@@ -27,6 +28,8 @@ _BATCH = 256
 _RENEWAL, _CALM = 8, 3  # and once in so many typical jobs, while most slots are free
 # But reviews are this many seconds apart at least, and more with many slots, to ration the CPU.
 _REVIEW_GAP, _GAP_A_SLOT = 0.0125, 2e-5
+LOOSE = 256
+"""In a queue shorter than this, on a calm day, a job with no tenant or class is not enrolled."""
 _NEWCOMERS = (Kind.NEW_ROUTES, Kind.NEW_TENANTS)
 
 
@@ -51,6 +54,7 @@ class Shares:
         self._classes: list[Account] = []
         self._fullest: dict[Kind, Account] = {}
         self._moving: deque[Job] = deque()
+        self._loose = False  # whether a waiting job may not be enrolled
         self._slots = self._reviews = 0
         self._enrol_from = inf
         """The seconds of work from which a job is enrolled even if a slot is free."""
@@ -60,6 +64,7 @@ class Shares:
     def configure(self, rules: Rules, running: Collection[Job]) -> None:
         fairness, old = self.fairness, self.fairness.rules
         fairness.rules, self.has_caps = rules, bool(rules.classes or rules.caps_flows)
+        self._enrol_from = -inf if self.has_caps else self._reserve.long_from
         if not self._classes and (rules.classes or len(set(rules.importance)) > 1):
             self._classes = [Account(Kind.CLASS) for _ in rules.importance]
         for account, importance in zip(self._classes, rules.importance, strict=False):
@@ -139,8 +144,22 @@ class Shares:
             tenant.arrivals += 1
         return size < self._enrol_from
 
+    def join_loosely(self, job: Job, now: float, max_queue: int) -> bool:
+        """Queue a job that has arrived, and return True, if it need not be enrolled to wait."""
+        jobs, route = self.jobs, job.route
+        if job.tenant is not None or self._classes or self._claims.watches_routes or route.new:
+            return False
+        if len(jobs) >= LOOSE or len(jobs) >= max_queue or job.timeout_at <= now:
+            return False
+        jobs[job], job.node, job.state, self._loose = None, self.root, "waiting", True
+        self.backlog += job.predicted
+        self.room.push(job)
+        return True
+
     def enrol(self, job: Job) -> None:
         """Give a job that has arrived its accounts."""
+        if self._loose:
+            self._enrol_the_loose()
         size = job.route.need or job.predicted
         job.groups = groups = self._groups_of(job, size)
         if len(groups) > 1:
@@ -208,6 +227,11 @@ class Shares:
                 return None
             if job.node is not root:
                 job.node.count(-1)
+            if not job.groups:
+                job.node = None
+                del self.jobs[job]
+                self.backlog = self.backlog - job.predicted if self.jobs else 0.0
+                return job
             if len(job.groups) == 1 or self.may_start(job):
                 self._leave(job)
                 return job
@@ -276,6 +300,7 @@ class Shares:
         for route in self._reserve.find_stuck(running, now):
             self._reserve.renew(self.fairness.slots, on=self.fairness.rules.isolate)
             if route.need >= self._reserve.long_from:
+                self._enrol_the_loose()
                 self._moving.extend(route.jobs)
         long_from, horizon = self._reserve.long_from, self.demand.horizon
         for job in running:
@@ -287,6 +312,14 @@ class Shares:
                 groups = self._with_length(job, max(size, job.predicted))
                 if groups != job.groups:
                     self._regroup(job, groups)
+
+    def _enrol_the_loose(self) -> None:
+        self._loose = False
+        for job in islice(self.jobs, LOOSE):
+            if not job.groups:
+                job.groups = (job.route,)
+                job.route.jobs[job] = None
+                job.route.backlog += job.predicted
 
     def _queue_of(self, job: Job) -> Queue:
         """Where its like wait."""

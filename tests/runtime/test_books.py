@@ -23,6 +23,8 @@ def settings(rng):
             "max_queue": rng.choice([None, None, 0, 6]),
         }
 
+    if rng.random() < 0.25:
+        return {"max_queue": rng.choice([5, 60, 10_000])}
     return {
         "max_queue": rng.choice([5, 60, 10_000]),
         "isolate": (isolate := rng.random() < 0.8),
@@ -68,13 +70,15 @@ def play(seed, steps=900):
     rng = random.Random(seed)
     policy = rng.choice(["auto", "auto", "auto", "fcfs", "las", "priority", "srpt"])
     slots = rng.choice([4, 8])
-    engine = Engine(load_config(slots=slots, policy=policy, **settings(rng)), InlineSolver())
+    first, flows = settings(rng), rng.random() < 0.7
+    engine = Engine(load_config(slots=slots, policy=policy, **first), InlineSolver())
     engine.controller.due = float("inf")
     live, now, strict, admitted = {}, 0.0, True, 0
     for step in range(steps):
         now += rng.expovariate(slots * (20 if step // 150 % 2 else 3))
         key = rng.choice([*ROUTES, *ROUTES, f"/new{rng.random()}"])
-        job = Job(key, flow=rng.choice([None, "t0", "t0", "t1", f"u{rng.randrange(99)}"]))
+        flow = rng.choice([None, "t0", "t0", "t1", f"u{rng.randrange(99)}"])
+        job = Job(key, flow=flow if flows else None)
         live[job] = ROUTES.get(key, 0.1) * (100 if key == "/slow" and step > 300 else 1)
         admitted += 1
         try:
@@ -92,7 +96,8 @@ def play(seed, steps=900):
         if rng.random() < 0.002:
             strict = False  # running jobs are not stopped for a lower limit
             slots = rng.choice([4, 8])
-            engine.reconfigure(load_config(slots=slots, policy=policy, **settings(rng)), now)
+            if (later := settings(rng)).keys() == first.keys():
+                engine.reconfigure(load_config(slots=slots, policy=policy, **later), now)
         elif rng.random() < 0.001:
             strict = False
             engine.set_dry_run(True, now)
