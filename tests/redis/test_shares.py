@@ -64,16 +64,14 @@ def test_a_slow_route_keeps_some_slots_and_leaves_others_theirs(pool, usual_to, 
     assert sum(job.state == "running" for job in slow) >= SLOTS / 4
 
 
-def test_members_take_turns_with_the_slots_that_long_jobs_may_have(pool):
+def test_long_jobs_are_counted_in_the_whole_pool_and_every_member_starts_some(pool):
     def long_jobs(rng):
-        return [(step / 4, 12.0, "GET /export", None) for step in range(4 * END)]
+        return [(10 + step / 2, 30.0, "GET /export", None) for step in range(100)]
 
     play(pool, long_jobs, [0, 1, 2], [0, 1, 2])
-    late = [
-        job for job in pool.started if job.seconds == 12 and job.started - job.engine.skew > 1035
-    ]
-    turns = [sum(job.engine is engine for job in late) for engine in pool.engines]
-    assert min(turns) >= max(turns) - 2 > 0
+    long = [job for job in pool.started if job.seconds == 30 and job.state == "running"]
+    assert SLOTS / 4 <= len(long) <= SLOTS / 2
+    assert {job.engine for job in long} == set(pool.engines)
 
 
 def test_a_tenant_at_its_cap_in_one_process_leaves_the_free_slots_to_others(pool):
