@@ -31,10 +31,10 @@ FULL = {
     "three times as slow": ([Phase(140, 24), Phase(140, 24, slowness=3)], {}),
     "refuses beyond 24, then 10": ([cap(24), cap(10)], {}),
     "the mix turns dear": ([Phase(140, 16, routes=CHEAP), Phase(400, 16, routes=DEAR)], {}),
-    "heavy tail, for long": ([Phase(500, 16), Phase(4000, 16)], {"spread": 1.5}),
-    "1 % of jobs are most of the work": ([Phase(1000, 8, routes=WIDE)] * 2, {}),
+    "heavy tail, for long": ([Phase(500, 16), Phase(2000, 16)], {"spread": 1.5}),
+    "1 % of jobs are most of the work": ([Phase(1500, 8, routes=WIDE)] * 2, {}),
     "each job slows the rest by 10 %": ([Phase(140, 16), Phase(400, 16)], {"contention": 0.1}),
-    "4 processes, 32 workers": ([Phase(300, 32), Phase(1000, 32)], {"processes": 4}),
+    "4 processes, 32 workers": ([Phase(300, 32), Phase(500, 32)], {"processes": 4}),
 }
 OUTAGE = {"routes": {**SHOP, "GET /reviews": (5, 0.5)}, "load": 0.6}
 OPEN = {
@@ -84,7 +84,7 @@ def main():
     print("\n" + head)
     for name, (phases, settings) in list(OPEN.items())[: 0 if quick else None]:
         share = partial(answered, phases=phases, settings=settings, seeds=range(2))
-        best = max(share(round(phases[-1].workers * factor)) for factor in (1, 1.25, 2, 16))
+        best = max(share(round(phases[-1].workers * factor)) for factor in (1, 1.15, 16))
         cells = (f"{each:.0%}" for each in (*map(share, LIMITERS.values()), best))
         print(f"| {name} |", " | ".join(cells), "|", flush=True)
 

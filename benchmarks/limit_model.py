@@ -109,7 +109,7 @@ class Service:
     def start(self, call):
         phase = self.phase
         mean = self.unit * phase.slowness * phase.routes.get(call.key, (0, 1))[1]
-        call.work = mean * exp(self.rng.gauss(-(self.spread**2) / 2, self.spread))
+        call.work *= mean
         if phase.refuses and phase.refuses(call, self):
             call.work, call.too_much = 0.0, True
             self.at(self.now + self.unit / 50, self._end, call)
@@ -137,6 +137,7 @@ class Service:
         key = self.rng.choices(list(routes), [share for share, _ in routes.values()])[0]
         call = Call(key, flow=f"tenant{self.rng.randrange(4)}")
         call.service, call.process, call.done = self, process, inf
+        call.work = exp(self.rng.gauss(-(self.spread**2) / 2, self.spread))
         self.asked.append(call)
         try:
             if self.engines[process].admit(call, self.now):

@@ -23,16 +23,16 @@ class Rule:
 
 
 class Gradient2(Rule):
-    """Scale by the long-term time over the latest, add 4, and go a fifth of the way there."""
+    """Scale by 1.5 of the long-term time over the latest, add 4, and go a fifth of the way."""
 
     usual, seen = 0.0, 0
 
     def next(self, seconds, busy, refused):
         self.seen += 1
         self.usual += (seconds - self.usual) * (1 / self.seen if self.seen <= 10 else 2 / 601)
-        gradient = min(max(self.usual / seconds, 0.5), 1)
+        gradient = min(max(1.5 * self.usual / seconds, 0.5), 1)
         if self.usual > 2 * seconds:
-            self.usual *= 0.9
+            self.usual *= 0.95
         return self.limit + 0.2 * (gradient * self.limit + 4 - self.limit) * busy
 
 

@@ -23,9 +23,13 @@ from pathlib import Path
 import aiohttp
 import numpy as np
 
+from benchmarks.limit_model import Phase, Service
 from benchmarks.llm import LOAD
 from benchmarks.llm_model import STORY
+from sojourn.config import load_config
 from sojourn.demo import processes
+from sojourn.replay import replay
+from sojourn.simulation.trace import Trace
 
 PARALLEL, LIMITS = 4, (4, 8, 16, 32, 64)
 
@@ -121,6 +125,31 @@ async def compare(servers, proxy, options):
     print("\nThe limit, every 5 s:", *limits)
 
 
+def modelled():
+    """Whether the predictor and the replay hold where each job in a batch slows the others."""
+    routes = {f"POST /{tokens}": (1, tokens / np.mean(LIMITS)) for tokens in LIMITS}
+    print("| batch | each slows the rest by | predicted ÷ real | auto ÷ FCFS | in the replay |")
+    print("|--:|--:|--:|--:|--:|")
+    for size, contention in (4, 0.4), (16, 0.1):
+        phase = Phase(6000 / size * (1 + contention * (size - 1)), size, load=LOAD, routes=routes)
+        live, replayed = {}, {}
+        for policy in "fcfs", "auto":
+            service = Service(size, contention=contention, unit=1, policy=policy, isolate=False)
+            calls = sorted(service.play([phase]).calls, key=lambda call: call.arrival)
+            times = [(each.arrival, each.started, each.done, each.predicted) for each in calls]
+            came, started, done, predicted = np.array(times).T
+            if policy == "fcfs":
+                trace = Trace(came, done - started, keys=[call.key for call in calls])
+            config = load_config(slots=size, policy=policy, isolate=False)
+            live[policy], replayed[policy] = (done - came).mean(), replay(trace, config).sojourns
+        cells = (
+            predicted.mean() / (done - started).mean(),
+            live["auto"] / live["fcfs"],
+            replayed["auto"].mean() / replayed["fcfs"].mean(),
+        )
+        print(f"| {size} | {contention:.0%} |", " | ".join(f"{cell:.2f}" for cell in cells), "|")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--slots", default="auto")
@@ -128,7 +157,11 @@ def main():
     parser.add_argument("--seconds", type=float, default=180)
     parser.add_argument("--seed", type=int, default=0, help="an odd one swaps the cores")
     parser.add_argument("--model", type=Path, help="where to keep the model's file")
+    parser.add_argument("--modelled", action="store_true", help=modelled.__doc__)
     options = parser.parse_args()
+    if options.modelled:
+        modelled()
+        return
     with ExitStack() as stack:
         model = options.model or Path(stack.enter_context(tempfile.TemporaryDirectory()), "gguf")
         if not model.exists():

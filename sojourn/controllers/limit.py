@@ -23,6 +23,7 @@ _HEADROOM = 3
 _SOON, _SELDOM = 40, 256
 """Typical jobs' time until the next trial, after one that changed the usual times, or did not.
 It is also at least a tenth of so many times as long as that one took."""
+_SAMPLE_GAP = 0.001  # seconds between the jobs timed far below the limit, to bound the cost
 _LOG_GAP = 10.0  # seconds, for a reader's sake
 
 
@@ -64,7 +65,10 @@ class LimitFinder:
 
     def ended(self, job: Job, seconds: float, now: float, *, ok: bool) -> None:
         """Call it while `job` still counts as running."""
-        running, self._ended_at = self._running(), now
+        running = self._running()
+        if now - self._ended_at < _SAMPLE_GAP and 16 * running <= self.limit and ok:
+            return
+        self._ended_at = now
         if job.too_much:
             limit = self._refusals.refused(job, now, running, self.limit, self._slowdown.typical)
             self._heed(limit, now, running)
