@@ -1,7 +1,7 @@
 """Run the benchmarks one after another, and print their tables as Markdown.
 
 They need the `bench` and `test` extras, and haproxy, nginx, redis-server and wrk. Run them on a
-machine that is doing nothing else. `benchmarks.llm_model` needs torch, and is run on its own.
+machine that is doing nothing else. `llm_model` and `llm_batching` need a model, and run alone.
 """
 
 import argparse

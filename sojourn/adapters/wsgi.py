@@ -147,7 +147,7 @@ class SojournMiddleware(Middleware[WSGIApplication, BlockingDispatcher, WSGIEnvi
         if alone and environ.get("wsgi.multiprocess") and not environ.get("wsgi.multithread"):
             logging.getLogger("sojourn").warning(
                 "this worker takes one request at a time, so there is nothing to schedule; "
-                "give it more threads than slots, as with gunicorn --threads"
+                "put `sojourn proxy` in front of it, or give it more threads than slots"
             )
 
     def _read_body(self, environ: WSGIEnvironment, size: float) -> Features | None:
