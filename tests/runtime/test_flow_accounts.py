@@ -31,14 +31,14 @@ def next_of(scheduler, flows, now):
 
 
 @pytest.mark.parametrize("policy", ["las", "ps", "ml-prio", "ml-dps"])
-def test_a_burst_does_not_take_every_slot_before_any_of_its_jobs_has_ended(policy):
+def test_a_burst_is_charged_for_its_work_before_any_of_its_jobs_has_ended(policy):
     scheduler = scheduler_of(1, policy)
     admit(scheduler, None, 0.0)
-    for flow in "a" * 8 + "b" * 8:
-        admit(scheduler, flow, 0.0)
+    for flow, predicted in [("a", 5.5)] * 8 + [("b", 1.0)] * 8:
+        admit(scheduler, flow, 0.0, predicted)
     scheduler.slots = 7
     scheduler.grant(0.0)
-    assert Counter(job.flow for job in scheduler.running) == {None: 1, "a": 3, "b": 3}
+    assert Counter(job.flow for job in scheduler.running) == {None: 1, "a": 1, "b": 5}
 
 
 @pytest.mark.parametrize(("predicted", "took", "first"), [(50, 1, "a"), (0.1, 3, "b")])
