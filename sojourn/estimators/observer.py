@@ -60,7 +60,7 @@ class Observer:
         self._totals = Totals(len(self._labels.names))
         self._recent: Records = np.zeros(0, records.RECORD)
         self._unserved = self._recent
-        self._latest_arrivals, self._latest_ends = _Latest(4), _Latest(len(records.RECORD))
+        self._latest_arrivals, self._latest_ends = _Latest(4), _Latest(records.RECORD.itemsize // 8)
         self._began = inf
         self._patience, self._route_patience = Patience(), Patience("route")
         self._arrivals: list[float] = []

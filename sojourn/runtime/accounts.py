@@ -98,6 +98,12 @@ class Account:
     def on_trial(self) -> bool:
         return self.sightings < _SIGHTINGS
 
+    def add(self, seconds: float, tick: float) -> None:
+        """Count a job that it asks for."""
+        self.fade(tick)
+        self.asked += seconds
+        self.arrivals += 1
+
     def fade(self, tick: float) -> None:
         if tick > self.tick:
             keep = exp((self.tick - tick) / MEMORY)

@@ -30,6 +30,10 @@ class Judge(Protocol):
 
     rooms: dict[WaitingRoom, None]
 
+    @property
+    def route_floods(self) -> bool:
+        """Whether the trouble is one route's doing, so that even others' late jobs go before it."""
+
     def new_room(self) -> WaitingRoom:
         """It is in `rooms` until its branch is gone."""
 
@@ -143,8 +147,10 @@ class Node:
         if start == len(self.branches):
             return self.room.pop(now) if self.room.depth else None
         branches, judge = self.branches[start], self.judge
-        # Among routes, timely jobs go before overdue ones, wherever they wait.
-        only_late = branches.kind is Kind.ROUTE and not self.room.has_timely(now)
+        # In a rush, routes' timely jobs go before overdue ones, wherever they wait.
+        only_late = branches.kind is Kind.ROUTE and not (
+            judge.route_floods or self.room.has_timely(now)
+        )
         rest_tried = False
         while True:
             node = branches.first(judge, now)

@@ -9,13 +9,18 @@ from sojourn.runtime.demand import Demand
 _BURST_JOBS, _BURST = 4, 2.0
 """With no other trouble, a tenant asks for too much once it has so many jobs waiting, and they
 would keep every slot busy for so many mean jobs. Fewer would cost an ordinary day its gain."""
-_FLOOD = 0.5
-"""Newcomers wait apart, together, while they ask for this share of the slots."""
+_FLOOD, _SURGE = 0.5, 0.15
+"""Newcomers wait apart, together, while they ask for the first share of the slots; or for the
+second, if that is far more of the work than they usually ask for."""
 _CROWD = 1 / 3
 """A route asks for too much if it has this share of a standing queue, and of the work."""
 _UNLIKE = 1.5
 """Demands are told apart from this ratio up. Less would take chance for a change."""
 _USUAL_TICKS = 2.0
+_RISING = 1.2
+"""While demand rises by this much, a route that has surged is taken for a flood on its way up."""
+_LONG_QUEUE = 4.0
+"""Mean jobs for each slot."""
 
 _Asked = dict[Account, tuple[float, float]]
 """The slots that each asks for, and how many like it there are thought to be."""
@@ -51,29 +56,34 @@ class Claims:
         self._slots = 1.0
         self._fair = {Kind.ROUTE: inf, Kind.TENANT: inf}
         self.steady: set[Account] = set()
-        self._route_floods = False
+        self.route_floods = False
         # The slots asked for on two calm occasions. The later may hold the start of a flood.
         self._usual: tuple[dict[Account, float], dict[Account, float]] = ({}, {})
         self._usual_at = 0.0
 
-    def renew(self, slots: float, *, on: bool) -> None:
+    def renew(self, slots: float, backlog: float, *, on: bool) -> None:
+        """`backlog` is the seconds of work that wait."""
         self._slots, demand = slots, self._demand
+        long_queue = backlog > _LONG_QUEUE * slots * demand.everyone.size
+        demand.has_culprit = on and long_queue and self._has_culprit()
         trouble = on and demand.trouble_since is not None
         self._fair = {Kind.ROUTE: inf, Kind.TENANT: inf}
-        self.steady, self._route_floods, self.watches_routes = set(), False, False
+        self.steady, self.route_floods, self.watches_routes = set(), False, False
         for new in (self.new_routes, self.new_tenants):
-            new.apart = trouble and _FLOOD * slots < demand.of(new)
+            least = _SURGE if trouble and self._has_surged(new, _UNLIKE**2) else _FLOOD
+            new.apart = trouble and least * slots < demand.of(new)
         if trouble:
             self._fair[Kind.TENANT] = fair_share(self._asked(self.tenants, self.new_tenants), slots)
         if trouble or (on and demand.standing):
             routes = self._asked(self.routes, self.new_routes)
-            self.watches_routes = any(map(self.yields, routes))
+            self.watches_routes = any(map(self.yields, routes)) or demand.has_culprit
             if trouble and self.watches_routes:
                 self._fair[Kind.ROUTE] = fair_share(routes, slots)
                 self._find_floods(routes)
         if on and demand.calm and demand.tick >= self._usual_at + _USUAL_TICKS:
             sample = (*demand.sample(self.routes), *demand.sample(self.tenants))
-            usual = {each: each.asked / demand.span for each, _ in (*sample, (demand.everyone, 1))}
+            known = (demand.everyone, self.new_routes, self.new_tenants, *dict(sample))
+            usual = {each: demand.of(each) for each in known}
             self._usual, self._usual_at = (self._usual[1] or usual, usual), demand.tick
 
     def is_too_much(self, account: Account, waiting: int, common: int) -> bool:
@@ -82,7 +92,7 @@ class Claims:
         if self.is_spared(account):
             return False
         fair = self._fair[account.kind]
-        if fair < inf and demand.of(account) > fair * account.weight:
+        if fair < inf and self._claim(account) > fair * account.weight:
             return True
         if account.kind is Kind.TENANT:
             burst = _BURST * self._slots * demand.everyone.size
@@ -96,7 +106,7 @@ class Claims:
         """Whether its next job is to join the rest, even if its earlier ones wait apart."""
         if account.kind is Kind.ROUTE:
             return account in self.steady or not self.watches_routes
-        return self._route_floods and account.weight == 1 and not self._has_surged(account)
+        return self.route_floods and account.weight == 1 and not self._has_surged(account)
 
     def is_over_share(self, account: Account) -> bool:
         """By demand alone, as in a dry run. Any thread may ask."""
@@ -120,22 +130,47 @@ class Claims:
         sample = self._demand.sample(accounts)
         if newcomers.apart:
             sample = [(newcomers, 1.0), *(each for each in sample if not each[0].new)]
-        return {account: (self._demand.of(account), many) for account, many in sample}
+        return {account: (self._claim(account), many) for account, many in sample}
+
+    def _claim(self, account: Account) -> float:
+        """The slots that it asks for. A route that is rising gets its part of the latest rise."""
+        demand, usual = self._demand, self._usual[0]
+        claim, total = demand.of(account), demand.everyone.asked / demand.span
+        rise = total - usual.get(demand.everyone, inf)
+        if account.kind < Kind.NEW_ROUTES or rise <= 0 or demand.lately <= total:
+            return claim
+        own_rise = max(account.asked / demand.span - usual.get(account, 0.0), 0.0)
+        return claim + (demand.lately - total) * min(own_rise / rise, 1.0)
+
+    def _has_culprit(self) -> bool:
+        """Whether demand is well above the usual, and the rise is newcomers' or one route's."""
+        demand, usual = self._demand, self._usual[0]
+        before = usual.get(demand.everyone, inf)
+        rise = demand.of(demand.everyone) - before
+        if rise < _SURGE * self._slots:
+            return False
+        suspects = (self.new_routes, self.new_tenants, *self.routes.latest(16))
+        return any(
+            self._has_surged(each) and each.asked / demand.span - usual.get(each, 0.0) > 0.75 * rise
+            for each in suspects
+        )
 
     def _find_floods(self, routes: _Asked) -> None:
         usual, span, fair = self._usual[0], self._demand.span, self._fair[Kind.ROUTE]
         over = {each for each, (asked, _) in routes.items() if asked > fair * each.weight}
         steady = {each for each in over if each.asked / span < _UNLIKE * usual.get(each, 0.0)}
         flooding = over - steady
+        if self._demand.lately > _RISING * self._demand.everyone.asked / span:
+            flooding |= set(filter(self._has_surged, routes)) if steady else set()
         fitting = sum(each.asked / span * routes[each][1] for each in routes.keys() - flooding)
         if flooding and fitting < (1 - LATE_SHARE) * self._slots:
             self.steady = steady
-        self._route_floods = any(map(self._has_surged, flooding))
+        self.route_floods = any(map(self._has_surged, flooding))
 
-    def _has_surged(self, account: Account) -> bool:
+    def _has_surged(self, account: Account, odds: float = _UNLIKE) -> bool:
         """Whether its demand has grown beside everyone else's. With no calm to go by, none has."""
         everyone, usual = self._demand.everyone, self._usual[0]
         account.fade(self._demand.tick)
         before, others_before = usual.get(account, 0.0), usual.get(everyone, 0.0)
         others = everyone.asked - account.asked
-        return account.asked * (others_before - before) > _UNLIKE * before * others
+        return account.asked * (others_before - before) > odds * before * others

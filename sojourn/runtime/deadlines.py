@@ -37,7 +37,7 @@ def assumed_patience(usual: float, median: float, outlasted: float) -> float:
     The route's own figures are rougher, so they count only where they clearly differ: the age at
     which most of its clients leave, or 0, and an age that many of them have stayed to.
     """
-    if not usual or usual / _UNLIKE < median < usual * _UNLIKE:
+    if usual / _UNLIKE < median < usual * _UNLIKE:
         return usual
     return median or (0.0 if outlasted > usual * _UNLIKE else usual)
 
@@ -121,8 +121,9 @@ class Deadlines:
         self._chances.add(job, -self._latest_start(job, LAST_CHANCE, 1.0))
 
     def _patience(self, job: Job) -> float:
-        usual = self._queue.plan.patience_of(job.cls)
-        if usual and job.route is not None and job.route.patience is not None:
+        plan = self._queue.plan
+        usual = plan.patience_of(job.cls)
+        if plan.patience and job.route is not None and job.route.patience is not None:
             return assumed_patience(usual, *job.route.patience)
         return usual
 

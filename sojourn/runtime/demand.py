@@ -41,6 +41,10 @@ class Demand:
         self.trouble_since: float | None = None
         """The tick at which more began to be asked than can be done."""
         self.calm = True
+        self.lately = 0.0
+        """The slots asked for over the last tick alone."""
+        self.has_culprit = False
+        """Whether someone's surge has built a long queue, which is trouble at any load."""
         self.standing = False
         """Whether a long queue has stood for as long as demand is remembered. Clients that wait
         for an answer before they ask again can keep one up at a load of no more than 1."""
@@ -73,9 +77,11 @@ class Demand:
         if waiting < max(_FEWEST_WAITING, slots):
             self._short_at = self.tick
         self.standing = self.tick - self._short_at > MEMORY
-        sudden = self._sudden / max(self._sudden_span, horizon / 2) / slots
+        self.lately = self._sudden / max(self._sudden_span, horizon / 2)
+        sudden = self.lately / slots
         believed = _TROUBLE if overdue >= _FEWEST_WAITING else _SUDDEN
         load = max(everyone.asked / self.span / slots / _TROUBLE, sudden / believed)
+        load = max(load, 1.01 * self.has_culprit)
         self.calm = load * _TROUBLE < _OVER
         if self.calm or (not waiting and sudden < _OVER):
             self.trouble_since = None

@@ -26,7 +26,7 @@ class Fairness:
     """An account waits apart while it asks for more than its share, or is at a limit.
 
     Those apart are served by least use for their weight. They yield to the rest, unless they have
-    used less than the account last served from there. Together they get a tenth at least.
+    used under half as much as the account last served from there. They get a tenth at least.
     """
 
     def __init__(self, room: WaitingRoom) -> None:
@@ -41,11 +41,11 @@ class Fairness:
         self.flow_cap = inf
         self.slots: float = 1
 
-    def renew(self, slots: float) -> None:
+    def renew(self, slots: float, backlog: float) -> None:
         """Work out the shares and the reserve from recent demand."""
         self.slots = slots
         self.reserve.renew(slots, on=self.rules.isolate)
-        self.claims.renew(slots, on=self.rules.isolate)
+        self.claims.renew(slots, backlog, on=self.rules.isolate)
 
     def held_back(self, account: Account, *, dry_run: bool) -> HeldBack | None:
         """Of a route or a tenant. It changes nothing, so any thread may call it."""
@@ -61,7 +61,7 @@ class Fairness:
                 own = group is account or account.kind is Kind.ROUTE
                 if not (group.apart and own):
                     continue
-                if group.running >= self._cap(group):
+                if group.running >= self.cap_of(group):
                     return "cap"
                 if self.reserve.reached_at.get(group, -inf) > self.demand.tick - 1:
                     return "reserve"
@@ -71,6 +71,10 @@ class Fairness:
 
     # As the `Judge` of the tree.
 
+    @property
+    def route_floods(self) -> bool:
+        return self.claims.route_floods
+
     def new_room(self) -> WaitingRoom:
         room = type(self.room)(self.room.queue.plan, self.room.late_factor)
         self.rooms[room] = None
@@ -79,7 +83,7 @@ class Fairness:
     def is_blocked(self, account: Account) -> bool:
         if account.kind is Kind.LONG:
             return self.reserve.is_reached(account)
-        return account.running >= self._cap(account)
+        return account.running >= self.cap_of(account)
 
     def rank(self, account: Account) -> float:
         if account.running < self.reserved.get(account, 0):
@@ -98,20 +102,27 @@ class Fairness:
             return False
         kind = account.kind
         if self._by_use(kind) and (kind > Kind.LONG or self.demand.trouble_since is not None):
-            rival = passed.tenant if Kind.LONG < kind < Kind.NEW_ROUTES else passed.route
             if kind >= Kind.NEW_ROUTES and passed.route in self.claims.steady:
                 return owed
-            return owed or self._used(account) < self._used(rival or passed.route)
+            clearly = log(2) if kind > Kind.LONG and account.weight == 1 else 0.0
+            return owed or self._used(account) + clearly < self._used(self._rival(account, passed))
         queue, oldest = self.room.queue, next(iter(account.jobs))
         own, other = (queue.plan.slope(job.cls, job.predicted) for job in (oldest, passed))
         if queue.strict and own != other:
             return own > other
         return own * (now - oldest.arrival) > other * (now - passed.arrival)
 
+    def _rival(self, account: Account, job: Job) -> Account:
+        """The account of `job` to compare with. Newcomers count as one, or they would all win."""
+        own, newcomers = job.route, self.claims.new_routes
+        if Kind.LONG < account.kind < Kind.NEW_ROUTES and job.tenant is not None:
+            own, newcomers = job.tenant, self.claims.new_tenants
+        return newcomers if newcomers in job.groups and not account.new else own
+
     def _by_use(self, kind: Kind) -> bool:
         return self.rules.isolate or (kind is Kind.TENANT and self.rules.sheds_by_flow)
 
-    def _cap(self, account: Account) -> float:
+    def cap_of(self, account: Account) -> float:
         return self.flow_cap if account.kind is Kind.TENANT and account.name else account.cap
 
     @staticmethod

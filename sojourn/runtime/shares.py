@@ -142,6 +142,10 @@ class Shares:
             tenant = job.tenant = self._tenant(job.flow, tick)
             tenant.asked += size
             tenant.arrivals += 1
+            if tenant.new:
+                self._claims.new_tenants.add(size, tick)
+        if route.new:
+            self._claims.new_routes.add(size, tick)
         return size < self._enrol_from
 
     def join_loosely(self, job: Job, now: float, max_queue: int) -> bool:
@@ -164,9 +168,8 @@ class Shares:
         job.groups = groups = self._groups_of(job, size)
         if len(groups) > 1:
             for account in groups:
-                if account.kind in _NEWCOMERS or account.kind is Kind.LONG:
-                    account.fade(self.demand.tick)
-                    account.asked += size
+                if account.kind is Kind.LONG:
+                    account.add(size, self.demand.tick)
 
     def may_start(self, job: Job) -> bool:
         return not any(map(self.fairness.is_blocked, job.groups))
@@ -261,7 +264,8 @@ class Shares:
         """`job` ends a turn that lasted `seconds`."""
         if self.metered:
             self._queue_of(job).stopped(job, seconds, now)
-        self._charge(job, seconds - job.charged, -1)
+        if job.groups:
+            self._charge(job, seconds - job.charged, -1)
         if len(job.groups) > 1:
             for account in job.groups:
                 if account.kind is Kind.LONG:
@@ -286,7 +290,7 @@ class Shares:
         waiting = max(len(self.jobs), len(running) - self._slots)  # in a dry run, those that would
         demand.advance(now, limit, slots, waiting, self.room.overdue)
         if not self._reviews % _RENEWAL or was != demand.trouble_since:
-            fairness.renew(slots)
+            fairness.renew(slots, self.backlog)
             self._enrol_from = -inf if self.has_caps else self._reserve.long_from
             for newcomers in (self._claims.new_routes, self._claims.new_tenants):
                 if newcomers.apart and not newcomers.places:
@@ -374,7 +378,11 @@ class Shares:
             self._set_apart(account)
         elif account.kind <= Kind.LONG:
             account.apart &= bool(account.places)
+        elif account.apart and account.places and fairness.cap_of(account) < inf:
+            return  # it would soon be back, and its jobs moved again
         elif alone or self._claims.is_spared(account):
+            if account.apart and account in self._claims.steady:
+                self._moving.extend(account.jobs)
             account.apart = False
         elif account.apart or not fairness.rules.isolate:
             return
@@ -390,7 +398,7 @@ class Shares:
         """Move jobs whose accounts have gone apart, or whose route has slowed."""
         for _ in range(min(len(self._moving), _BATCH)):
             job = self._moving.popleft()
-            if job.node is None:
+            if job.node is None:  # it has left, or is only now joining
                 continue
             job.node.room.remove(job)
             job.node.count(-1)

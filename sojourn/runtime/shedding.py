@@ -35,7 +35,8 @@ def victim_for(
         other = _last(account, fairness, now, only_overdue=own)
         if other is None or importance[other.cls] > importance[job.cls]:
             continue
-        if not (classes and _within_reserve(classes[other.cls], fairness)):
+        alike = other.route is job.route and other.tenant is job.tenant
+        if (own or not alike) and not (classes and _within_reserve(classes[other.cls], fairness)):
             return other
     return None
 

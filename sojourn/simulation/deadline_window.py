@@ -142,6 +142,8 @@ class DeadlineWindow:
 
     def _assumed(self, plan: Plan) -> Floats:
         """Each client's patience, as the plan takes it to be."""
+        if not plan.patience:
+            return np.full(len(self), np.inf)
         kinds, index = self._kinds
         each = [assumed_patience(plan.patience_of(int(cls)), *own) or np.inf for cls, *own in kinds]
         return np.array(each)[index]
