@@ -13,7 +13,8 @@ _FLOOD, _SURGE = 0.5, 0.15
 """Newcomers wait apart, together, while they ask for the first share of the slots; or for the
 second, if that is far more of the work than they usually ask for."""
 _CROWD = 1 / 3
-"""A route asks for too much if it has this share of a standing queue, and of the work."""
+"""A route asks for too much if it has this share of a standing queue and of the work, and that
+is far more than its usual share."""
 _UNLIKE = 1.5
 """Demands are told apart from this ratio up. Less would take chance for a change."""
 _USUAL_TICKS = 2.0
@@ -100,7 +101,7 @@ class Claims:
                 burst *= 4
             return account.weight != 1 or (own >= _BURST_JOBS and account.backlog >= burst)
         crowds = own > _CROWD * waiting and account.asked > _CROWD * demand.everyone.asked
-        return crowds and demand.standing
+        return crowds and demand.standing and (not self._usual[0] or self._has_surged(account, 3))
 
     def is_spared(self, account: Account) -> bool:
         """Whether its next job is to join the rest, even if its earlier ones wait apart."""
