@@ -69,7 +69,7 @@ class _Branches:
             if node.entry is heap[0]:
                 if judge.is_blocked(node.account):
                     node.entry = None
-                elif node.late or node.branches or node.room.has_timely(now):
+                elif node.late or node.branches or node.room.has_hope(now):
                     return node
                 else:
                     node.enter(late=True)
@@ -104,7 +104,7 @@ class Node:
         """The jobs at or below it. The root does not count them."""
         self.entry: _Entry | None = None
         self.late = False
-        """Whether it is ranked as having only overdue jobs."""
+        """Whether it is ranked as having no job that can end in time."""
 
     def below(self, account: Account) -> "Node":
         """The branch for `account`, which must then be given a job."""
@@ -177,7 +177,7 @@ class Node:
             node.entry = None  # all below it are blocked
 
     def enter(self, *, late: bool = False) -> None:
-        """With only overdue jobs, it has a tenth of the claim that it would have."""
+        """With no job that can end in time, it has a tenth of the claim that it would have."""
         siblings, self.late = self.siblings, late
         self.entry = (self.judge.rank(self.account) - late * log(LATE_SHARE), next(_entries), self)
         heappush(siblings.heap, self.entry)

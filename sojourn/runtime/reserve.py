@@ -20,6 +20,8 @@ STUCK = 8.0
 """A running job is stuck at this many times its prediction. Fewer takes a heavy tail for one."""
 _OVERRUN, _OVERRUNS = 3.0, 3
 """So many jobs in a row at so many times their prediction are believed before the predictor is."""
+_MOST_AGES = 4
+"""More would take a route that has slowed for one of another length than it turns out to be."""
 _LONG = 8.0
 """A job is long at this many typical jobs × √slots. Slots full of such jobs come free too seldom to
 take up a swing in the short ones, which is about √slots."""
@@ -98,6 +100,10 @@ class Reserve:
             self.lengths[length] = Account(Kind.LONG, tick=self._demand.tick)
         return self.lengths[length]
 
+    def longer_of(self, account: Account, other: Account) -> Account:
+        lengths = {each: key for key, each in self.lengths.items()}
+        return max(account, other, key=lengths.__getitem__)
+
     def is_reached(self, account: Account) -> bool:
         """Whether jobs about as long, or longer, hold as many slots as they may."""
         if account not in self._limits:
@@ -134,9 +140,9 @@ class Reserve:
             own = _stuck(route, stuck.get(route, ()), now)
             if own.jobs:
                 found[_checksum(route)] = own
-            need = _need(route, own, others.get(_checksum(route), Stuck()))
+            need = _need(route, own, others.get(_checksum(route), Stuck()), self.long_from)
             if _all_overrun(route, stuck.get(route, ()), now):
-                need = max(need, self.long_from if self.long_from < inf else 0.0)
+                need = max(need, 1.5 * self.long_from if self.long_from < inf else 0.0)
             if need and (not route.need or floor(log2(need)) > floor(log2(route.need))):
                 longer.append(route)
             route.need = need
@@ -186,13 +192,15 @@ def _all_overrun(route: Account, running: Collection[Job], now: float) -> bool:
     return len(jobs) >= _OVERRUNS and 0 < route.done == min(job.done_before for job in jobs)
 
 
-def _need(route: Account, own: Stuck, others: Stuck) -> float:
-    """Stuck jobs that have not ended are taken to need the sum of their ages.
+def _need(route: Account, own: Stuck, others: Stuck, long_from: float) -> float:
+    """Stuck jobs that have not ended are taken to need the sum of their ages, or of a few.
 
     That is so only if fewer have ended as predicted since they began, or else they are the tail of
     a healthy route.
     """
     need = median(route.overruns) if len(route.overruns) >= _OVERRUNS else 0.0
     if own.jobs + others.jobs > max(own.done + others.done, 1):
-        return max(need, own.ages + others.ages)
+        ages = own.ages + others.ages
+        most = _MOST_AGES * max(ages / (own.jobs + others.jobs), long_from)
+        return max(need, min(ages, most))
     return need

@@ -72,6 +72,11 @@ class WaitingRoom:
         self.review(now)
         return self.depth > self.overdue
 
+    def has_hope(self, now: float) -> bool:
+        """Whether any job could still end in time."""
+        late = self.deadlines
+        return self.has_timely(now) or (late is not None and late.last_chance() >= now)
+
     def has_claim(self, now: float) -> bool:
         """Whether an overdue job is past its bound, or could still end in time."""
         late = self.deadlines

@@ -366,7 +366,11 @@ class Shares:
             return groups
         above = groups[:1] if groups[0].kind is Kind.CLASS else ()
         below = (account for account in groups if account.kind > Kind.LONG)
-        return (*above, self._reserve.length_of(size), *below)
+        length = self._reserve.length_of(size)
+        for account in groups[:2]:  # it must go on counting against the length that it came with
+            if account.kind is Kind.LONG and account is not length:
+                length = self._reserve.longer_of(account, length)
+        return (*above, length, *below)
 
     def _judge(self, account: Account) -> None:
         """Decide whether an account with a waiting job is to wait apart."""
