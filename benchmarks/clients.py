@@ -14,6 +14,7 @@ from sojourn.runtime.job import Job
 def with_retries(trace, config, patience, tries):
     """The shares answered and useful, when a client who leaves asks again at once."""
     engine, events, order = Engine(config, InlineSolver()), [], count()
+    engine.watch.due = inf  # no warnings among the figures
     answered, work, now = np.zeros(len(trace), bool), 0.0, 0.0
 
     class Attempt(Job):
