@@ -4,7 +4,7 @@
 class Overloaded(Exception):
     """A job was refused before it started.
 
-    `reason` is "queue_full", "shed" (a more important job took its place in the queue),
+    `reason` is "queue_full", "shed" (another job took its place in the queue),
     "over_cap" (its flow is at a cap of its own), "timeout", "closed" or "abandoned" (its client
     left). `retry_after` is the predicted time, in seconds, to work off the queue.
     """
@@ -29,7 +29,7 @@ class ConfigError(InputError):
 
 _EXPLANATIONS = {
     "queue_full": "every slot is busy and the queue is full; raise max_queue to let more jobs wait",
-    "shed": "the queue was full and a more important job arrived; raise max_queue to keep both",
+    "shed": "the queue was full and a job with a better claim came; raise max_queue to keep both",
     "over_cap": "this flow has as many jobs as flows.max_slots and flows.max_queue allow it",
     "timeout": "no slot came free in time; raise timeout to wait longer, or slots to wait less",
     "closed": "the dispatcher is closed, as it is after a `with` block on the dispatcher itself",
