@@ -80,7 +80,11 @@ class LimitFinder:
             self._rest -= 1
             if self._waiting() and 2 * running >= self.limit:
                 self._waited_at, self._queued = now, self._queued + 1
+            calm = not self._slowdown.alarmed
             quick = self._slowdown.add(job, seconds, now, running, ok=ok) < SLOW
+            if calm and self._slowdown.alarmed and not self._full:
+                pause = min(_above(max(running, 16)), self.limit)
+                self._set(pause, "Jobs have slowed sharply, so no more run until it is clear why.")
             if ok:
                 self._heed(self._refusals.accepted(job, self.limit), now, running)
                 if quick and not self._full and _HEADROOM * running > self.limit:

@@ -82,7 +82,8 @@ class Slowdown:
         self._ended: dict[Hashable, list[tuple[float, float]]] = defaultdict(list)
         self.since = inf
         self._lately = 0.0  # how slow the last few jobs were
-        self._alarmed = False
+        self.alarmed = False
+        """Whether the last few jobs took over twice their usual time."""
         self._overtaker = -inf  # the latest start of a job that has ended in about its usual time
         self._overtakers: dict[Hashable, float] = {}
 
@@ -107,10 +108,10 @@ class Slowdown:
             self._overtaker = max(self._overtaker, job.started)
         if jobs > 4:
             self._lately += (max(slow, -TWICE) - self._lately) / 8
-            if self._lately > TWICE + self.usual_variance and not self._alarmed:
+            if self._lately > TWICE + self.usual_variance and not self.alarmed:
                 self.restart(max(job.started, self.since))  # what came before would dilute it
-                self._alarmed = True
-            self._alarmed &= self._lately > TWICE / 2
+                self.alarmed = True
+            self.alarmed &= self._lately > TWICE / 2
         if job.started >= self.since:
             self._ended[kind].append((job.started, root))
             self.crowds.append(running)
@@ -158,7 +159,7 @@ class Slowdown:
             horizon = reach * sum(root for _, root in ended) / (len(ended) or 1)
             roots = [root for started, root in ended if started <= now - horizon**2]
             late = sum(self.since <= started <= now - horizon**2 for started in starts)
-            if hasty and self._alarmed and horizon > 1.5 * reach * self._usual[kind].root:
+            if hasty and self.alarmed and horizon > 1.5 * reach * self._usual[kind].root:
                 roots, late = [root for _, root in ended], 0
             if len(roots) > 2 * late:
                 roots += [horizon * reach**0.3] * late

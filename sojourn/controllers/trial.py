@@ -29,6 +29,10 @@ class Trial:
     """The last round that a cut proved to have had too many jobs."""
     changed: bool = False
     """The usual times no longer hold."""
+    worst: float = 0.0
+    """The slowdown of its slowest round."""
+    unproved: int = 0
+    """Steps in a row that showed nothing."""
 
     def next_limit(self) -> int:
         running = self.before.running
@@ -56,11 +60,15 @@ class Trial:
         if self.first and not self.crowded:  # a start is too unsteady to say by how much
             crowded |= -seen.slow > max(QUICK, 2 * seen.error)
         # A change of the service can hide a fall, so another step must tell.
-        unclear = (self.mixed and seen.slow > SLOW + 2 * seen.error) or -fall > SLOW + 2 * error
+        self.worst = max(self.worst, self.before.slow)
+        unclear = self.mixed and seen.slow > SLOW + 2 * seen.error
+        unclear |= changed and 0 < seen.slow < self.worst - SLOW and self.unproved < 2
+        unclear |= -fall > SLOW + 2 * error
         if (crowded or unclear) and (seen.whole or seen.slow > TWICE) and not cured and limit > 1:
             self.crowded = self.before if crowded else self.crowded
             self.before, self.mixed = seen, False
+            self.unproved = 0 if crowded else self.unproved + 1
             return "cut"
-        if done and not self.crowded and fall > max(QUICK, error):
+        if done and fall > max(QUICK, error):
             self.crowded = self.before
         return "end" if done else "wait"
