@@ -56,6 +56,7 @@ class Guard:
         with self.lock:  # the engine's own threads may post before it is assigned
             self._inside = True
             self.engine = make_engine(config, self._post_to_loop)
+            self.engine.scheduler.call_later = self._post_later
             self._inside = False
 
     def __enter__(self) -> float:
@@ -136,6 +137,15 @@ class Guard:
                     job.profile = None  # its time says nothing of its work
                     self.engine.finish(job, now, "cancelled")
         self._other_loops = set() if scheduler.idle else self._other_loops - closed
+
+    def _post_later(self, delay: float, call: Callable[[float], None]) -> None:
+        loop = self.loop
+        if loop and loop.is_running() and self.thread == threading.get_ident():
+            loop.call_later(delay, self.post, call)
+        else:
+            timer = threading.Timer(delay, self._post_to_loop, [call])
+            timer.daemon = True
+            timer.start()
 
     def _post_to_loop(self, call: Callable[[float], None]) -> None:
         """For the engine's threads. With several loops, any may stop while others' jobs wait."""

@@ -214,10 +214,8 @@ class Engine:
         medians = {self.names[cls]: Curve.of(counts).age_at(0.5) for cls, counts in curves}
         shares, running = scheduler.shares, list(scheduler.running)
         arrivals, ended, since = self.observer.latest(now)
-        fairness, longest = (
-            shares.fairness,
-            max(self.config.controller.half_life, shares.demand.horizon),
-        )
+        fairness = shares.fairness
+        longest = max(self.config.controller.half_life, shares.demand.horizon)
         lately = Lately.of(ended, since, now, shares.demand.typical)
         waiting = dict.fromkeys(
             list(islice(shares.jobs, LOOSE)) + list(islice(reversed(shares.jobs), LOOSE))

@@ -161,7 +161,8 @@ def offered(arrivals: Floats, running: Iterable[Job], now: float, longest: float
         return 0.0
     times, work = arrivals[:, 0], arrivals[:, 2].copy()
     enough = now - times[max(len(times) - _FEWEST_ARRIVALS, 0)]
-    seconds = min(max(RECENT, min(enough, longest)), now - times[0])
+    known = max(now - times[0], 1.0 if len(times) < 1000 else 0.0)  # a first few prove little
+    seconds = min(max(RECENT, min(enough, longest)), known)
     oldest: dict[Account, float] = defaultdict(float)
     for job in running:
         if job.route.need:

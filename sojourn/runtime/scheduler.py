@@ -10,6 +10,8 @@ from sojourn.runtime.plan import Plan
 from sojourn.runtime.room import WaitingRoom
 from sojourn.runtime.shares import Shares
 
+_LEAST_DELAY = 0.1
+
 
 class Scheduler:
     """Takes each job from "new" to "ended", and tells `on_end` of it exactly once."""
@@ -31,8 +33,11 @@ class Scheduler:
         """The `seq` of the last job to arrive."""
         self.on_review: Callable[[float, Job], None] = self.review
         """Called now and then, with the job that arrives or ends. It must call `review`."""
+        self.call_later: Callable[[float, Callable[[float], None]], None] | None = None
+        """Has a function called with the time, after so many seconds."""
         self._on_end = on_end
         self._slots = slots
+        self._recheck_at = -inf
         self._idled = -inf  # when a slot was last left free while jobs waited
         self.empty(Shares(self.room_type(plan)))
 
@@ -185,7 +190,7 @@ class Scheduler:
                 elif len(self._running) + self.withheld >= self._slots:
                     break
                 elif (chosen := self.shares.pop(now)) is None:
-                    self._idled = now
+                    self._leave_idle(now)
                     break
                 else:
                     job = chosen
@@ -217,8 +222,22 @@ class Scheduler:
             return False
         if self.shares.may_start(job):
             return True
-        self._idled = now
+        self._leave_idle(now)
         return False
+
+    def _leave_idle(self, now: float) -> None:
+        """If short jobs stop coming, no event would show that their reserve is no longer needed."""
+        self._idled = now
+        if now >= self._recheck_at and self.call_later and self.shares.has_long_jobs:
+            delay = max(self.shares.demand.horizon, _LEAST_DELAY)
+            self._recheck_at = now + 2 * delay  # in case the call is lost
+            self.call_later(delay, self._recheck)
+
+    def _recheck(self, now: float) -> None:
+        self._recheck_at = -inf
+        if self._waiting:
+            self.on_review(now, next(iter(self._waiting)))
+            self.grant(now)
 
     def _end(self, job: Job, now: float, outcome: Outcome) -> None:
         if outcome in ("timeout", "queue_full") and self.shares.at_flow_cap(job):

@@ -56,6 +56,7 @@ class Shares:
         self._moving: deque[Job] = deque()
         self._loose = False  # whether a waiting job may not be enrolled
         self._slots = self._reviews = 0
+        self._renewed = 0.0  # the tick
         self._enrol_from = inf
         """The seconds of work from which a job is enrolled even if a slot is free."""
 
@@ -104,6 +105,10 @@ class Shares:
     def rooms(self) -> list[WaitingRoom]:
         """Any thread may call it."""
         return list(self.fairness.rooms)
+
+    @property
+    def has_long_jobs(self) -> bool:
+        return any(account.running for account in self._reserve.lengths.values())
 
     def replan(self, plan: Plan) -> None:
         for room in self.rooms():
@@ -289,7 +294,9 @@ class Shares:
         was = demand.trouble_since
         waiting = max(len(self.jobs), len(running) - self._slots)  # in a dry run, those that would
         demand.advance(now, limit, slots, waiting, self.room.overdue)
-        if not self._reviews % _RENEWAL or was != demand.trouble_since:
+        stale = demand.tick > self._renewed + 0.5 and self.jobs
+        if not self._reviews % _RENEWAL or was != demand.trouble_since or stale:
+            self._renewed = demand.tick
             fairness.renew(slots, self.backlog)
             self._enrol_from = -inf if self.has_caps else self._reserve.long_from
             for newcomers in (self._claims.new_routes, self._claims.new_tenants):

@@ -82,3 +82,11 @@ def test_with_no_isolation_flows_change_nothing():
 def test_settings_that_cannot_all_hold_are_an_error(settings, words):
     with pytest.raises(ConfigError, match=words):
         load_config(slots=4, **settings)
+
+
+def test_the_reserve_is_given_up_when_short_jobs_stop_though_nothing_else_happens():
+    made = dispatcher(8)
+    shorts = [(0.01, {"key": "short", "at": n / 400}) for n in range(1600)]
+    longs = [(600, {"key": "long", "at": 2 + n / 5}) for n in range(8)]
+    starts = served(made, *shorts, *longs)[-8:]
+    assert 4.5 < max(starts) < 120
