@@ -46,7 +46,8 @@ def test_a_job_is_overdue_once_it_cannot_end_in_time_and_has_a_claim_again_at_it
         (10, 20, 20, 20),
         (10, 0, 12, 10),
         (10, 0, 20, inf),
-        (0, 5, 0, inf),
+        (0, 5, 0, 5),
+        (0, 0, 5, inf),
     ],
 )
 def test_a_routes_own_patience_counts_only_where_it_clearly_differs(
