@@ -94,7 +94,6 @@ class Job:
         "flow",
         "groups",
         "head_start",
-        "held",
         "key",
         "left",
         "node",
@@ -162,8 +161,6 @@ class Job:
         """When it is refused, if it still waits."""
         self.head_start = 0.0
         """Seconds that it had waited elsewhere before admission. They count toward its age."""
-        self.held = False
-        """It waited for a cap or the reserve with a slot free, which is no sign of saturation."""
         self.bad_request = False
         """It failed by its client's fault, as with a 404, so `Recent` counts it as answered."""
         self.too_much = False

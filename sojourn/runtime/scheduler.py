@@ -38,7 +38,6 @@ class Scheduler:
         self._on_end = on_end
         self._slots = slots
         self._recheck_at = -inf
-        self._idled = -inf  # when a slot was last left free while jobs waited
         self.empty(Shares(self.room_type(plan)))
 
     def empty(self, shares: Shares) -> None:
@@ -198,7 +197,7 @@ class Scheduler:
                     self._end(job, now, "timeout")
                 else:
                     if not job.pauses:
-                        job.started, job.held = now, self._idled >= job.arrival
+                        job.started = now
                     self.start(job, now)
                 if job is not awake:
                     job.wake()
@@ -227,7 +226,6 @@ class Scheduler:
 
     def _leave_idle(self, now: float) -> None:
         """If short jobs stop coming, no event would show that their reserve is no longer needed."""
-        self._idled = now
         if now >= self._recheck_at and self.call_later and self.shares.has_long_jobs:
             delay = max(self.shares.demand.horizon, _LEAST_DELAY)
             self._recheck_at = now + 2 * delay  # in case the call is lost
