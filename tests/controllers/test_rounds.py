@@ -1,5 +1,6 @@
 """One round of the controller on a window that is made for it: what it adopts, keeps and undoes."""
 
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import cache
 from math import inf, nan
@@ -7,13 +8,16 @@ from math import inf, nan
 import numpy as np
 import pytest
 
-from sojourn.controllers import deadlines, mean_variance
+from sojourn.controllers import deadlines, mean_variance, wait_targets
 from sojourn.controllers.decision import Decision
+from sojourn.controllers.loop import Controller
 from sojourn.controllers.objective import Target
 from sojourn.controllers.search import solve, without_replay
+from sojourn.estimators.patience import Patience
 from sojourn.estimators.records import blank
 from sojourn.estimators.snapshot import Snapshot
 from sojourn.runtime.plan import Plan
+from sojourn.simulation.window import Window
 
 FCFS = Plan("ltfs")
 BACKWARDS = Plan("ltfs", (1.0,), (1.0, 50.0))
@@ -155,3 +159,105 @@ def test_a_plan_for_deadlines_yields_to_a_clear_win_or_once_half_of_its_own_is_g
     )
     assert action == expected
     assert plan == {"kept": current, "adopted": proposed, "reverted": FCFS}[action]
+
+
+@pytest.mark.parametrize(
+    ("scores", "found"),
+    [
+        ([9, 9, 9, 5, 4, 3, 2], 6),
+        ([2, 3, 4, 5, 9, 9, 9], 0),
+        ([9, 9, 9, 5, 6, 4, 6, 3], 7),
+        ([9, 9, 9, 5, 6, 6, 1], 3),
+        ([1, 6, 6, 5, 9, 9, 9], 3),
+    ],
+)
+def test_the_search_climbs_each_way_past_one_worse_rung_but_not_two(scores, found):
+    def judge(rung):
+        return mean_variance.Trial(rung, None, scores[rung], 0.0)
+
+    assert mean_variance._climb(judge, list(range(len(scores))), 3).plan == found
+
+
+def test_offsets_are_not_proposed_where_they_would_ignore_a_users_slopes():
+    plan = Plan("ltfs", class_slopes=(1.0, 1.01))
+    decision = solve(snapshot(plan, cls=np.resize([0, 1], 600)), Target(weight=3, margin=0))
+    assert (decision.plan.policy, decision.plan.class_slopes) == ("ltfs", plan.class_slopes)
+
+
+@pytest.mark.parametrize(("count", "work"), [(20, 1.0), (600, 0.0)])
+def test_too_little_work_changes_nothing(count, work):
+    little = snapshot(BACKWARDS, service=work)
+    little = replace(little, finished=little.finished[:count])
+    assert solve(little, Target()).plan == BACKWARDS
+
+
+def test_a_class_gets_its_target_wait_and_no_more_while_another_takes_up_the_slack():
+    window = snapshot(Plan("ltfs", class_slopes=(1.0, 1.0)), cls=np.resize([0, 1], 600))
+    jobs = Window.of(window)
+    wanted = 0.6 * jobs.waits(window.plan)[jobs.cls == 1].mean()
+    decision = wait_targets.choose(jobs, window, Target(waits={1: wanted}, names=("", "a")))
+    assert decision.action == "adopted" and not decision.unreachable
+    assert jobs.waits(decision.plan)[jobs.cls == 1].mean() == pytest.approx(wanted, rel=0.05)
+    steep = replace(window, plan=replace(window.plan, class_slopes=(1.0, 1e4)))
+    eased = wait_targets.choose(jobs, steep, Target(waits={1: 9 * wanted}, names=("", "a")))
+    assert eased.plan.class_slopes == (1.0, 1.0)
+
+
+def test_the_first_guess_at_slopes_for_a_ratio_is_kleinrocks():
+    """With two classes alike at load ρ, slopes 1 and b < 1 give waits as 1 − ρ(1 − b) to 1."""
+    jobs = Window.of(snapshot(cls=np.resize([1, 2], 600), service=1.0))
+    problem = wait_targets._Problem(jobs, Target(waits={1: 1, 2: 2}, relative=True, names="-ab"))
+    guess = problem.first_guess(problem.judge(Plan("ltfs", class_slopes=(1.0,) * 3)))
+    _, steep, flat = guess.class_slopes
+    assert flat / steep == pytest.approx(1 - 0.5 / jobs.stable_load, rel=0.02)
+
+
+def overloaded(plan=FCFS, leaving=600):
+    """The clients of the last `leaving` jobs waited 12 s, and their jobs ran on."""
+    made, patience = snapshot(plan, 1.3), Patience()
+    jobs = made.finished
+    left = (jobs["ended"] > jobs["arrival"] + 12) & (np.arange(600) >= 600 - leaving)
+    jobs["left"][left] = jobs["arrival"][left] + 12
+    patience.add(jobs[-leaving:])
+    return replace(made, patience=patience.counts)
+
+
+def test_clients_who_leave_are_planned_for_and_the_plan_then_kept():
+    decision = solve(overloaded(), Target())
+    assert decision.action == "adopted" and decision.plan.patience == (pytest.approx(12, abs=0.6),)
+    assert decision.planned.answered > decision.fcfs.answered + 0.1
+    assert "taking clients to wait 1" in decision.reason and "answered, against" in decision.reason
+    assert solve(overloaded(decision.plan), Target()).action == "kept"
+    assert not solve(overloaded(), Target(late_factor=None)).plan.patience
+
+
+@pytest.mark.parametrize(("leaving", "acts"), [(9, False), (10, True)])
+def test_it_takes_ten_departures(leaving, acts):
+    assert bool(deadlines.stopgap(overloaded(leaving=leaving), Target())) == acts
+
+
+@pytest.mark.parametrize(
+    ("plan", "target", "acts"),
+    [
+        (FCFS, Target(), True),
+        (replace(FCFS, patience=(9.0,)), Target(), False),
+        (FCFS, Target(late_factor=None), False),
+        (FCFS, Target(levels_only=True), False),
+        (FCFS, Target(offsets_only=True), False),
+    ],
+)
+def test_a_solver_that_is_an_interval_late_is_not_waited_for_while_clients_leave(
+    plan, target, acts
+):
+    class Silent:
+        def submit(self, snapshot, target):
+            return Future()
+
+    controller = Controller(target, Silent(), interval=5.0, window=4096)
+    plans = [controller.poll(now, 600, plan, lambda _: overloaded(plan)) for now in (0, 4.9, 5)]
+    assert [each is not plan for each in plans] == [False, False, acts]
+
+
+def test_a_calm_window_is_sped_up_until_some_jobs_would_be_late():
+    assert "for a burst, at load" in solve(snapshot(load=0.1, within=12.0), Target()).reason
+    assert "for a burst" not in solve(snapshot(within=6.0), Target()).reason

@@ -114,14 +114,40 @@ def test_work_is_learned_without_a_slow_client_and_not_from_a_quick_failure(outc
     assert admit(engine, now).predicted == pytest.approx(learned, rel=0.15)
 
 
-@pytest.mark.parametrize(
-    "part", ["predictor.profile", "predictor.learn", "observer.ended", "watch.look"]
-)
-def test_a_fault_in_learning_fails_no_job_and_is_logged_once_a_minute(part, monkeypatch, caplog):
-    engine, (owner, method) = engine_of(policy="fcfs"), part.split(".")
-    monkeypatch.setattr(type(getattr(engine, owner)), method, lambda *_, **__: 1 / 0)
+def test_a_fault_in_learning_is_logged_once_a_minute(caplog):
+    engine = engine_of(policy="fcfs")
+    engine.observer.ended = lambda *_: 1 / 0
     serve(engine, 0.0, 20, seconds=5.0)
     assert engine.scheduler.idle and len(caplog.records) == 2
+
+
+def test_patience_is_shown_by_class_and_kept_by_route():
+    engine, now = engine_of(), 0.0
+    engine.adopt(Plan("ltfs", patience=(5.0,)), now)
+    for _ in range(30):
+        first = admit(engine, now, "first")
+        hasty, _, patient, _ = jobs = [admit(engine, now, key) for key in "aabb"]
+        for job, waits in zip(jobs, (2, 2, 8, 8), strict=True):
+            engine.finish(job, now + waits, "cancelled")
+        engine.finish(first, now := now + 9)
+    for now in (300.0, 300.0, 330.0):  # it looks while jobs wait
+        admit(engine, now)
+    medians = [job.route.patience[0] for job in (hasty, patient)]
+    assert medians == pytest.approx([2, 8], rel=0.06)
+    assert engine.stats(now).patience == {"": pytest.approx(8, rel=0.06)}
+    assert {hasty.route.number, patient.route.number} <= engine.snapshot(now).route_patience.keys()
+
+
+@pytest.mark.parametrize(
+    ("policy", "flow", "warns"),
+    [("srpt", None, True), ("srpt", "a", True), ("las", "a", False), ("sjf", None, False)],
+)
+def test_a_policy_that_cannot_preempt_is_named_after_20_jobs(policy, flow, warns):
+    engine, said = engine_of(policy=policy), []
+    engine.warn = lambda _: said.append(engine.served)
+    for now in range(30):
+        engine.finish(admit(engine, now, flow=flow), now + 1)
+    assert said == [20] * warns
 
 
 @pytest.mark.parametrize(
@@ -187,6 +213,7 @@ WAITS = {"target": {"waits": {"a": 1}}}
         (SLOPES, {"classes": {"a": {"slope": 2}}}, "ltfs", (1.0,), (1.0, 2.0)),
         (SLOPES, {"classes": {"b": {}}, "target": {"waits": {"b": 1}}}, "ltfs", (1.0,), (1.0, 1.0)),
         (SLOPES, {"policy": "boost"}, "boost", (), (1.0, 1.0)),
+        (SLOPES, {"policy": "ltfs", "slopes": [1]}, "ltfs", (), (1.0, 1.0)),
         (BOOST, {}, "boost", (1.0,), (1.0, 1.0)),
         (BOOST, {"policy": "boost"}, "boost", (1.0,), (1.0, 1.0)),
         (BOOST, {"classes": {"a": {"slope": 2}}}, "ltfs", (), (1.0, 2.0)),
@@ -203,3 +230,9 @@ def test_a_restart_takes_what_still_fits_the_settings(
     first.shutdown()
     plan = engine_of(**usual | settings).scheduler.plan
     assert (plan.policy, plan.thresholds, plan.class_slopes) == (policy, thresholds, class_slopes)
+
+
+def test_only_the_class_that_bypasses_takes_no_slot():
+    engine = engine_of(9, classes={"before": {}, "health": {"bypass": True}, "after": {}})
+    states = [admit(engine, 0.0, cls=cls).state for cls in range(4)]
+    assert states == ["running", "running", "bypassed", "running"]

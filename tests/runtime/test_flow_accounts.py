@@ -6,6 +6,7 @@ import pytest
 
 from sojourn.runtime.job import Job
 from sojourn.runtime.plan import Plan
+from sojourn.runtime.queues import accounts
 from sojourn.runtime.rules import Rules
 from sojourn.runtime.scheduler import Scheduler
 
@@ -93,3 +94,19 @@ def test_a_flows_jobs_go_in_turn_and_any_may_leave(policy):
         scheduler.finish(job, 0.0, "cancelled")
     assert turns(scheduler, 3) == {"a": 3} and scheduler.idle
     assert [jobs[at].started for at in (0, 1, 3)] == [0, 1, 2]
+
+
+def test_among_too_many_flows_the_longest_unseen_is_forgotten(monkeypatch):
+    monkeypatch.setattr(accounts, "MAX_FLOWS", 4)
+    scheduler = scheduler_of(1, "las")
+    scheduler.finish(admit(scheduler, "heavy", 0.0), 1.0, "ok")
+    for flow in "abcdef":
+        scheduler.finish(admit(scheduler, flow, 1.0), 1.0, "ok")
+    assert next_of(scheduler, ["heavy", "new"], 1.0) == "heavy"
+
+
+def test_under_dps_classes_share_the_time_by_their_slopes():
+    scheduler = scheduler_of(1, "dps", class_slopes=(1.0, 3.0))
+    for flow, cls in [("a", 1), ("b", 0)] * 40:
+        admit(scheduler, flow, 0.0, 0.01, cls)
+    assert turns(scheduler, 40)["a"] == pytest.approx(30, abs=1)

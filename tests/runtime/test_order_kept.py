@@ -56,3 +56,13 @@ def test_jobs_whose_rank_fails_go_last_and_it_is_logged_once(caplog):
     for job in jobs:
         queue.push(job)
     assert [queue.pop(9.0).seq for _ in jobs] == [3, 0, 1, 2, 4] and len(caplog.records) == 1
+
+
+def test_a_ranked_queue_lets_go_of_the_ranks_of_jobs_that_left():
+    queue, (stays, *others) = room.WaitingRoom(Plan("srpt")), jobs_of(2000)
+    queue.push(stays)
+    for job in others:
+        job.predicted = 1.0 + job.seq
+        queue.push(job)
+        queue.remove(job)
+    assert len(queue.queue._heap) < 100 and queue.pop(0.0) is stays

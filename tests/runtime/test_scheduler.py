@@ -144,3 +144,50 @@ def test_in_a_dry_run_no_job_waits_pauses_or_times_out():
     scheduler.grant(2.0)
     assert scheduler.admit(Named("short"), 2.0) and scheduler.checkpoint(long, 3.0)
     assert running(scheduler) == ["long", "late", "short"]
+
+
+def test_a_job_whose_timeout_has_passed_starts_if_it_can_and_otherwise_is_told_when_to_retry():
+    scheduler, jobs = scheduler_of(2), [Named("") for _ in range(3)]
+    for job in jobs:
+        job.timeout_at = -1.0
+    admitted(scheduler, *jobs[:2], Named("waiting", 0.5))
+    with pytest.raises(Overloaded) as refusal:
+        scheduler.admit(jobs[2], 0.0)
+    assert (refusal.value.reason, refusal.value.retry_after) == ("timeout", 0.25)
+
+
+def test_a_timer_that_fires_after_its_job_has_started_does_nothing():
+    scheduler = scheduler_of()
+    (job,) = admitted(scheduler, Named("job"))
+    scheduler.refuse(job, 1.0, "timeout")
+    assert (job.state, job.woken) == ("running", 0)
+
+
+def test_a_job_that_keeps_its_slot_at_a_checkpoint_is_counted_and_not_woken():
+    scheduler = scheduler_of(policy="srpt")
+    job, _ = admitted(scheduler, Named("short"), Named("long", 9.0))
+    assert scheduler.checkpoint(job, 0.5) and (job.pauses, job.woken) == (1, 0)
+
+
+@pytest.mark.parametrize("pauses", [False, True])
+def test_a_job_outlasts_a_change_to_a_discipline_that_charges_for_service(pauses):
+    scheduler = scheduler_of()
+    first, _ = admitted(scheduler, Named("first"), Named("second"))
+    scheduler.shares.replan(Plan("las"))
+    if pauses:
+        assert not scheduler.checkpoint(first, 1.0)
+    assert sorted(served(scheduler, 1.0)) == ["first", "second"] and scheduler.idle
+
+
+@pytest.mark.parametrize(("busy", "reviews"), [(0, 3), (2, 8)])
+def test_shares_are_reviewed_once_a_typical_job_and_less_often_while_most_slots_are_free(
+    busy, reviews
+):
+    """The typical job is taken to need 0.1 s, until one has been learned from."""
+    scheduler, times = scheduler_of(4), []
+    scheduler.on_review = lambda now, _: (times.append(now), scheduler.review(now))
+    admitted(scheduler, *(Named("") for _ in range(busy)))
+    for step in range(30):
+        scheduler.admit(job := Named(""), step * 0.03)
+        scheduler.finish(job, step * 0.03, "ok")
+    assert len(times) == reviews
