@@ -190,7 +190,7 @@ class LimitFinder:
         if moves > 0 or (self._full and seen.least < TWICE and moves > -2):
             lower = max(_above(seen.running / exp(seen.least - seen.noise)), back * (moves > 0))
             self._move(min(lower, self.limit - 1), now, why, rest=True)
-            self._moves, self._moved_from = min(moves, 0) - 1, back
+            self._moves, self._moved_from = min(moves, 0) - 1, max(back, self.limit)
         else:
             trial = Trial(seen, back, self._full, not self._checked, planned=False, mixed=True)
             self._cut(trial, now, why)
