@@ -124,3 +124,29 @@ def test_a_class_has_room_in_a_full_queue_for_twice_its_reserve():
     for _ in range(5):
         admit(scheduler)
     assert [admit(scheduler, cls=1).state for _ in range(3)] == ["waiting", "waiting", "ended"]
+
+
+def test_new_weights_hold_for_tenants_that_are_already_waiting():
+    scheduler = scheduler_of(isolate=True, weights={"a": 2.0, "b": 2.0})
+    for flow in "ab" * 60:
+        admit(scheduler, flow)
+    scheduler.shares.configure(Rules(isolate=True, weights={"a": 2.0, "b": 6.0}), scheduler.running)
+    assert Counter(job.flow for job in turns(scheduler, 40))["b"] == pytest.approx(30, abs=2)
+
+
+def test_a_new_cap_holds_for_jobs_that_are_already_running_or_waiting():
+    scheduler = scheduler_of(2, importance=(1.0, 1.0))
+    jobs = [admit(scheduler, cls=cls) for cls in (0, 1, 1, 0)]
+    capped = Rules(importance=(1.0, 1.0), classes={1: Caps(max_slots=Exactly(1))})
+    scheduler.shares.configure(capped, scheduler.running)
+    turns(scheduler, 1)
+    assert list(scheduler.running) == [jobs[1], jobs[3]]
+
+
+def test_a_full_queue_sheds_a_crowd_of_strangers_for_a_regular_and_not_for_another_stranger():
+    scheduler, now = scheduler_of(max_queue=6, isolate=True, sheds_by_flow=True), 0.0
+    for _ in range(10):
+        scheduler.finish(admit(scheduler, "regular", now=(now := now + 20)), now + 0.1, "ok")
+    jobs = [admit(scheduler, f"stranger {number}", now=now + 1) for number in range(8)]
+    assert jobs[7].outcome == "queue_full"
+    assert admit(scheduler, "regular", now=now + 1).state == "waiting" and jobs[6].outcome == "shed"
