@@ -58,7 +58,7 @@ class Fairness:
             return "share" if over else None
         for job in list(islice(reversed(account.jobs), 1)):
             for group in job.groups:
-                own = group is account or account.kind is Kind.ROUTE
+                own = group is account or (account.kind is Kind.ROUTE and group.kind <= Kind.LONG)
                 if not (group.apart and own):
                     continue
                 if group.running >= self.cap_of(group):
@@ -104,7 +104,7 @@ class Fairness:
         if self._by_use(kind) and (kind > Kind.LONG or self.demand.trouble_since is not None):
             if kind >= Kind.NEW_ROUTES and passed.route in self.claims.steady:
                 return owed
-            clearly = log(2) if kind > Kind.LONG and account.weight == 1 else 0.0
+            clearly = log(2) if kind > Kind.LONG and not self.rules.weights else 0.0
             return owed or self._used(account) + clearly < self._used(self._rival(account, passed))
         queue, oldest = self.room.queue, next(iter(account.jobs))
         own, other = (queue.plan.slope(job.cls, job.predicted) for job in (oldest, passed))

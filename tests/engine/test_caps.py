@@ -1,5 +1,7 @@
 """Reserves, caps and a full queue, as a user of the dispatcher meets them."""
 
+import asyncio
+
 import numpy as np
 import pytest
 
@@ -90,3 +92,17 @@ def test_the_reserve_is_given_up_when_short_jobs_stop_though_nothing_else_happen
     longs = [(600, {"key": "long", "at": 2 + n / 5}) for n in range(8)]
     starts = served(made, *shorts, *longs)[-8:]
     assert 4.5 < max(starts) < 120
+
+
+def test_a_tenant_at_its_cap_is_shown_as_held_back_and_its_route_is_not():
+    async def main():
+        made = dispatcher(2, "fcfs", flows={"max_slots": 1})
+
+        async def look():
+            await asyncio.sleep(1)
+            return made.stats()
+
+        return await together(look(), *(work(made, 2, key="job", flow="a") for _ in range(2)))
+
+    stats = run(main())[0]
+    assert (stats.flows[0].held_back, stats.routes[0].held_back) == ("cap", None)
