@@ -102,3 +102,10 @@ def test_the_record_of_decisions_is_bounded_and_the_counts_are_not():
     solver = Scripted("adopted")
     solver.run(1000)
     assert len(solver.controller.decisions) <= 200 < solver.controller.actions["adopted"] == 1000
+
+
+def test_a_new_target_is_solved_for_at_once():
+    solver = Scripted("kept", interval=10.0)
+    solver.run(1)
+    solver.controller.retarget(Target(weight=0.0, late_factor=None))
+    assert solver.run(1) == [1]

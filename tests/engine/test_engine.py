@@ -236,3 +236,19 @@ def test_only_the_class_that_bypasses_takes_no_slot():
     engine = engine_of(9, classes={"before": {}, "health": {"bypass": True}, "after": {}})
     states = [admit(engine, 0.0, cls=cls).state for cls in range(4)]
     assert states == ["running", "running", "bypassed", "running"]
+
+
+def test_a_failure_is_counted_as_one_and_does_not_set_the_typical_job():
+    engine = engine_of()
+    now = serve(engine, 0.0, 1, seconds=2.0)
+    engine.finish(admit(engine, now), now + 0.01, "failed")
+    recent = engine.stats(now + 1).recent
+    assert (recent.answered, recent.failed) == (1, 1)
+    assert engine.scheduler.shares.demand.typical == pytest.approx(2)
+
+
+def test_a_limit_that_is_set_is_where_the_search_for_one_goes_on_from():
+    engine = engine_of("auto")
+    engine.resize(50, 0.0)
+    serve(engine, 0.0, 3)
+    assert engine.scheduler.slots == 50

@@ -66,3 +66,18 @@ def test_a_ranked_queue_lets_go_of_the_ranks_of_jobs_that_left():
         queue.push(job)
         queue.remove(job)
     assert len(queue.queue._heap) < 100 and queue.pop(0.0) is stays
+
+
+def test_ltfs_keeps_its_order_as_the_slopes_in_use_grow_to_many():
+    slopes = tuple(1.0 + index * 37 % 200 for index in range(200))
+    queue = room.WaitingRoom(Plan("ltfs", (1.5,), (1.5, 1.0), slopes))
+    waiting = []
+    for job in jobs_of(200):
+        job.cls = job.seq
+        queue.push(job)
+        waiting.append(job)
+        if job.seq % 5 == 4:
+            now = job.seq + 0.37
+            best = max(waiting, key=lambda j: slopes[j.cls] * (1.5, 1)[j.seq % 2] * (now - j.seq))
+            assert queue.pop(now) is best
+            waiting.remove(best)
