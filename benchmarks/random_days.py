@@ -105,7 +105,7 @@ def losers(day: Day, clients: str, **settings) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true")
-    parser.add_argument("--seeds", type=int, nargs=2, default=(1000, 1200), metavar=("FROM", "TO"))
+    parser.add_argument("--seeds", type=int, nargs=2, default=(0, 300), metavar=("FROM", "TO"))
     options = parser.parse_args()
     seeds, bad = range(*(0, 3) if options.quick else options.seeds), 0
     for seed in seeds:
