@@ -213,7 +213,12 @@ class Config(Section):
             if cls.reserve is None:
                 continue
             where, own = ("classes", name, "reserve"), cls.reserve.of(slots)
-            if cls.max_slots is not None and own > cls.max_slots.of(slots):
+            cap = cls.max_slots  # where the limit is found, only like amounts can be compared
+            if (
+                cap
+                and (not self.max_slots or cap.percent == cls.reserve.percent)
+                and own > cap.of(slots)
+            ):
                 raise Mistake(where, f"should be at most its max_slots, which is {cls.max_slots}")
             if (reserved := reserved + own) > slots:
                 raise Mistake(where, f"the reserves come to {reserved} slots, of only {slots}")

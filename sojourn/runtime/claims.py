@@ -72,7 +72,7 @@ class Claims:
         self.steady, self.route_floods, self.watches_routes = set(), False, False
         for new in (self.new_routes, self.new_tenants):
             least = _SURGE if trouble and self._has_surged(new, _UNLIKE**2) else _FLOOD
-            new.apart = trouble and least * slots < demand.of(new)
+            new.apart = trouble and demand.tick > _USUAL_TICKS and least * slots < demand.of(new)
         if trouble:
             self._fair[Kind.TENANT] = fair_share(self._asked(self.tenants, self.new_tenants), slots)
         if trouble or (on and demand.standing):

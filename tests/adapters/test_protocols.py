@@ -279,7 +279,7 @@ def test_wsgi_warns_once_of_a_set_up_that_cannot_work(caplog):
     app = wsgi.SojournMiddleware(returning([]), slots=1, link={"rate": 1}, metrics_path="/")
     for _ in range(2):
         call(app, **{"wsgi.multiprocess": True, "wsgi.multithread": False})
-    for words in ("link is ignored", "--threads", "metrics_dir"):
+    for words in ("link is ignored", "sojourn proxy", "metrics_dir"):
         assert caplog.text.count(words) == 1
 
 

@@ -75,12 +75,12 @@ def test_the_gain_is_the_same_for_jobs_of_milliseconds_and_of_days(overload, uni
 
 @pytest.mark.parametrize("factor", [3, 10])
 def test_a_late_job_regains_its_turn_at_the_bound(factor):
-    """One slot is never free of jobs that can end in time."""
-    arrival = np.sort(np.append(np.arange(400.0), 100.2))
-    trace = Trace(arrival, np.full(401, 1.0), ["job"] * 401)
-    trace = replace(trace, arrival=arrival * 0.99)
+    """One slot is never free of jobs that can end in time. The late get one turn in ten."""
+    arrival = np.sort(np.append(np.arange(400.0), [100.2, 100.4]))
+    trace = Trace(arrival, np.full(402, 1.0), ["job"] * 402)
     result = replayed(trace, 1, target={"within": 2.5, "late_factor": factor})
-    assert factor * 2.5 <= result.waits.max() <= factor * 2.5 + 1
+    least = max(factor * 2.5, 10)
+    assert least <= result.waits.max() <= least + 2
     assert result.late < 0.5 * replayed(trace, 1, policy="fcfs", target={"within": 2.5}).late
 
 
@@ -118,7 +118,8 @@ def test_overload_needs_no_settings_whatever_the_clients_are_like(overload, kind
     assert ours.answered > max(0.75, fcfs.answered + 0.2)
     # Among two kinds of client FCFS wastes next to nothing, as it answers only the patient kind.
     allowance = 0.02 if kind == "half wait 4, half 240" else 0.0
-    assert ours.useful > max(0.8, fcfs.useful - allowance)
+    # Without shares it would be 0.8 or more. The dearest route's share is often wasted.
+    assert ours.useful > max(0.7, fcfs.useful - allowance)
     assert not any(each.outcomes[why] for each in ours.stats.totals.values() for why in REFUSALS)
 
 

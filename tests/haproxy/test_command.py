@@ -111,7 +111,7 @@ def test_a_map_that_cannot_be_swapped_is_overwritten(tmp_path, monkeypatch):
         ("{classes: {a: , b: }, target: {wait_ratios: {a: 1, b: 2}}}", "target.wait_ratios"),
         ("classes: {a: {slope: 2}, b: {bypass: true}}", "classes.a.slope, classes.b.bypass"),
         ("policy: srpt", "policy: srpt"),
-        ("classes: {a: {reserve: 25%, max_slots: 2}}", "classes.a.reserve, classes.a.max_slots"),
+        ("classes: {a: {reserve: 25%, max_slots: 50%}}", "classes.a.reserve, classes.a.max_slots"),
         ("classes: {a: {max_queue: 0, timeout: 0}}", "classes.a.timeout, classes.a.max_queue"),
         ("flows: {weights: {a: 2}, max_slots: 1}", "flows.weights, flows.max_slots"),
         ("flows: {identify: true, max_queue: 0}", "flows.identify, flows.max_queue"),

@@ -84,7 +84,7 @@ async def test_a_member_with_other_classes_shares_slots_but_not_the_plan(join, a
 
 async def test_the_real_controller_learns_from_jobs_that_no_one_member_sees(join):
     """Each member's jobs are all alike, so alone it would find nothing to order."""
-    short, long = members = [join(2, "auto", controller=QUICK) for _ in range(2)]
+    short, long = members = [join(2, "auto", controller=QUICK, isolate=False) for _ in range(2)]
     gauge = Gauge()
     async with gauge.load([short], 24, 0.001), gauge.load([long], 3, 0.02):
         await eventually(lambda: short.stats().plan.thresholds and len(plans(members)) == 1, 150)
