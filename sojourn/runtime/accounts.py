@@ -60,8 +60,8 @@ class Account:
         self.key: Hashable = None
         self.born = self.seen_at = self.tick = tick
         self.sightings = 1
-        self.new = True
-        """Until `Demand.is_new` is first found false of it."""
+        self.new = tick > 2
+        """Until `Demand.is_new` is first found false of it. Those there at the start never are."""
         self.asked = self.arrivals = 0.0
         """Seconds of work offered, and jobs."""
         self.use = 0.0

@@ -97,7 +97,7 @@ class Demand:
     def is_new(self, account: Account) -> bool:
         """Whether it is hardly known, or came with the trouble."""
         since = self.tick if self.trouble_since is None else self.trouble_since
-        return account.on_trial or account.born > max(since - 2, 2)
+        return account.on_trial or account.born > since - 2
 
     def sample(self, accounts: Accounts) -> list[tuple[Account, float]]:
         """The latest accounts, each with how many like it there are thought to be."""
