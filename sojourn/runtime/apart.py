@@ -118,6 +118,11 @@ class Node:
             node.siblings.count += 1
         return node
 
+    def is_under(self, account: Account) -> bool:
+        return self.account is account or (
+            self.parent is not None and self.parent.is_under(account)
+        )
+
     def count(self, change: int) -> None:
         """Its room has gained a job, or lost one."""
         node = self

@@ -25,6 +25,8 @@ _MOST_AGES = 4
 _LONG = 8.0
 """A job is long at this many typical jobs × √slots. Slots full of such jobs come free too seldom to
 take up a swing in the short ones, which is about √slots."""
+_PAUSE = 0.05
+"""But not under this many seconds, which a pause of the whole process can add to any job."""
 _SHORTER = 8.0
 """Slots are kept for routes whose jobs are this many times shorter than the least of a length."""
 _VERY = 4
@@ -125,7 +127,7 @@ class Reserve:
         )
         self._slots, self._short = slots, None
         self._limits.clear()
-        self.long_from = _LONG * typical * sqrt(max(slots, 4)) if on else inf
+        self.long_from = max(_LONG * typical * sqrt(max(slots, 4)), _PAUSE) if on else inf
 
     def find_stuck(self, running: Collection[Job], now: float) -> list[Account]:
         """Set each route's `need`, and return those whose jobs have become twice as long."""

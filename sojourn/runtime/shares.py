@@ -8,7 +8,7 @@ that is long, has a cap, or waits where there could be trouble is *enrolled* in 
 
 from collections import OrderedDict, deque
 from collections.abc import Collection, Hashable
-from itertools import islice
+from itertools import islice, takewhile
 from math import inf
 
 from sojourn.runtime import reserve
@@ -312,7 +312,7 @@ class Shares:
             self._reserve.renew(self.fairness.slots, on=self.fairness.rules.isolate)
             if route.need >= self._reserve.long_from:
                 self._enrol_the_loose()
-                self._moving.extend(route.jobs)
+                self._moving.extend(reversed(self._not_yet_as_long(route)))
         long_from, horizon = self._reserve.long_from, self.demand.horizon
         for job in running:
             turn = now - job.resumed
@@ -323,6 +323,14 @@ class Shares:
                 groups = self._with_length(job, max(size, job.predicted))
                 if groups != job.groups:
                     self._regroup(job, groups)
+
+    def _not_yet_as_long(self, route: Account) -> list[Job]:
+        """Its newest jobs, back to one that has been moved, so that no false alarm moves all."""
+        return list(
+            takewhile(
+                lambda job: self._with_length(job, route.need) != job.groups, reversed(route.jobs)
+            )
+        )
 
     def _enrol_the_loose(self) -> None:
         self._loose = False
@@ -403,7 +411,12 @@ class Shares:
     def _set_apart(self, account: Account) -> None:
         if not account.apart:
             account.apart = True
-            self._moving.extend(account.jobs)
+            # Its older jobs may be apart still, from the last time.
+            newer = takewhile(
+                lambda job: job.node is None or not job.node.is_under(account),
+                reversed(account.jobs),
+            )
+            self._moving.extend(reversed(list(newer)))
 
     def _move_batch(self) -> None:
         """Move jobs whose accounts have gone apart, or whose route has slowed."""

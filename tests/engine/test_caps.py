@@ -1,6 +1,7 @@
 """Reserves, caps and a full queue, as a user of the dispatcher meets them."""
 
 import asyncio
+from math import inf
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ from benchmarks import bad_traffic
 from benchmarks.random_days import in_time
 from sojourn import ConfigError, Overloaded
 from sojourn.config import load_config
+from sojourn.controllers.solver import InlineSolver
+from sojourn.engine import Engine
+from sojourn.runtime.job import Job
 from tests.virtual import dispatcher, run, together, work
 
 
@@ -106,3 +110,17 @@ def test_a_tenant_at_its_cap_is_shown_as_held_back_and_its_route_is_not():
 
     stats = run(main())[0]
     assert (stats.flows[0].held_back, stats.routes[0].held_back) == ("cap", None)
+
+
+def test_a_route_that_seems_to_slow_again_and_again_has_its_backlog_moved_once(monkeypatch):
+    engine = Engine(load_config(slots=4), InlineSolver())
+    engine.controller.due, shares, moves, now = inf, engine.scheduler.shares, [], 0.0
+    for _ in range(3000):
+        engine.admit(Job("job"), now)
+    place = shares._place
+    monkeypatch.setattr(shares, "_place", lambda job: (moves.append(job), place(job)))
+    for turn in range(300):
+        now += 5.0 if turn % 20 == 19 else 0.1  # the process pauses
+        for job in list(engine.scheduler.running):
+            engine.finish(job, now)
+    assert 0 < len(moves) < 3 * 3000
