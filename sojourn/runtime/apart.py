@@ -16,13 +16,12 @@ from math import log
 from typing import Protocol
 
 from sojourn.runtime.accounts import Account, Kind
-from sojourn.runtime.deadlines import LATE_SHARE
+from sojourn.runtime.deadlines import LATE_SHARE, TIMELY_TO_LATE
 from sojourn.runtime.job import Job
 from sojourn.runtime.room import WaitingRoom
 
 _Entry = tuple[float, int, "Node"]
 _entries = count()
-_TO_A_TENTH = 1 / LATE_SHARE - 1
 
 
 class Judge(Protocol):
@@ -171,12 +170,12 @@ class Node:
                     branches.passed = job
                     branches.debt -= job.predicted
                     if only_late:
-                        branches.late_debt = _TO_A_TENTH * job.predicted
+                        branches.late_debt = TIMELY_TO_LATE * job.predicted
                     return job
             if node is None:
                 return None
             if (job := node.pop(now)) is not None:
-                branches.debt = _TO_A_TENTH * (job.route.need or job.predicted)
+                branches.debt = TIMELY_TO_LATE * (job.route.need or job.predicted)
                 branches.late_debt -= job.predicted
                 return job
             node.entry = None  # all below it are blocked

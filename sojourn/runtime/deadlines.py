@@ -28,6 +28,7 @@ PATIENCE_USED = 0.8
 they would be overdue, and their clients' clocks began before ours. Less gives up jobs sooner."""
 LATE_SHARE = 0.1
 """More would shorten the longest waits of a lasting overload, and make more jobs late."""
+TIMELY_TO_LATE = 1 / LATE_SHARE - 1
 _UNLIKE = 1.5
 
 
@@ -82,7 +83,7 @@ class Deadlines:
         else:
             job = self.overdue.pop()
             self._chances.discard(job)
-            self._debt = job.predicted * (1 / LATE_SHARE - 1) if turn else self._debt
+            self._debt = job.predicted * TIMELY_TO_LATE if turn else self._debt
         return job
 
     def remove(self, job: Job) -> None:

@@ -8,11 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sojourn.estimators.records import Floats
-from sojourn.runtime.deadlines import LATE_SHARE
+from sojourn.runtime.deadlines import TIMELY_TO_LATE
 from sojourn.simulation.jit import compiled
 
 _QUEUED, _OVERDUE, _STARTED = 0, 1, 2
-_TIMELY_TO_LATE = 1 / LATE_SHARE - 1
 
 
 @compiled
@@ -100,7 +99,7 @@ def replayed_waits(
                 if place == first:
                     first += 1
             elif bound[other] <= now and debt <= 0:
-                job, debt, paid = other, predicted[other] * _TIMELY_TO_LATE, 0.0
+                job, debt, paid = other, predicted[other] * TIMELY_TO_LATE, 0.0
                 break
             elif job < 0 and state[other] == _OVERDUE:
                 job = other
